@@ -1,0 +1,31 @@
+"""Fast, exact simulation and differentiable theory of stochastic reaction networks."""
+
+from saltus import models
+from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
+from saltus.network.network import Network
+from saltus.network.reaction import Event
+from saltus.network.sweep import grid
+from saltus.questions import first_passage, stationary, statistics
+from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
+from saltus.version import __version__
+
+__all__ = [
+    "AccuracyWarning",
+    "Event",
+    "FirstPassage",
+    "Jumps",
+    "ModelError",
+    "Network",
+    "Paths",
+    "Sensitivity",
+    "SimulationError",
+    "Stationary",
+    "Statistics",
+    "Status",
+    "__version__",
+    "first_passage",
+    "grid",
+    "models",
+    "stationary",
+    "statistics",
+]

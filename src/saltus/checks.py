@@ -1,0 +1,84 @@
+"""Checks of the arguments that the questions share."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.errors import ModelError, unknown_name
+from saltus.network.expression import Condition
+from saltus.network.network import Network
+from saltus.network.sweep import is_traced
+
+MAX_BINS = 10**8
+
+
+def checked_times(times: Any) -> Any:
+    """Output times as a float vector. A traced one can only have its shape checked."""
+    traced = is_traced(times)
+    try:
+        array = jnp.atleast_1d(jnp.asarray(times)) if traced else np.array(times, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise ModelError(f"times must be a list of numbers, got {times!r}.") from None
+    if array.ndim != 1 or array.size == 0:
+        raise ModelError(f"times must be a non-empty list of numbers, got shape {array.shape}.")
+    if traced:
+        return array * 1.0
+    for i in np.flatnonzero(~np.isfinite(array) | (array < 0))[:1]:
+        raise ModelError(f"times must be finite and not negative, but times[{i}] is {array[i]}.")
+    for i in np.flatnonzero(np.diff(array) < 0)[:1]:
+        raise ModelError(
+            f"times must be sorted in increasing order, but times[{i}] = {array[i]} comes before "
+            f"times[{i + 1}] = {array[i + 1]}."
+        )
+    return array
+
+
+def whole_number(value: Any, argument: str, least: int = 1, most: int = 2**62) -> int:
+    """`value` as an int; 1e6 is as good as 10**6."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (real and least <= number <= most and number == int(number)):
+        raise ModelError(
+            f"{argument} must be a whole number from {least} to {most}, got {value!r}."
+        )
+    return int(number)
+
+
+def span_of_time(value: Any, argument: str, allow_zero: bool = False) -> float:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    real = isinstance(number, numbers.Real) and math.isfinite(number)
+    if not (real and (number > 0 or (allow_zero and number == 0))):
+        need = "zero or more" if allow_zero else "positive"
+        raise ModelError(f"{argument} must be one finite time, {need}, got {value!r}.")
+    return float(number)
+
+
+def checked_distribution(distribution: Any, network: Network) -> dict[str, int]:
+    """The largest count in each histogram, by species."""
+    if distribution is None:
+        return {}
+    if not isinstance(distribution, Mapping):
+        raise ModelError(
+            "distribution must map species to the largest count to tabulate, as in "
+            f"{{{network.species[0]!r}: 100}}, got {distribution!r}."
+        )
+    for name in distribution:
+        if name not in network.species:
+            raise ModelError(f"distribution: {unknown_name(name, network.species, 'species')}")
+    return {
+        k: whole_number(v, f"distribution[{k!r}]", 0, MAX_BINS) for k, v in distribution.items()
+    }
+
+
+def checked_until(until: Any, network: Network) -> dict[str, Condition]:
+    """Stopping conditions by outcome. A lone condition is its own name."""
+    named = {until: until} if isinstance(until, str) else until
+    if not (isinstance(named, Mapping) and named and all(isinstance(k, str) for k in named)):
+        raise ModelError(
+            f"until must map outcomes to conditions, as in {{'extinct': 'X == 0'}}, got {until!r}."
+        )
+    return {name: network.parse_condition(text, f"until[{name!r}]") for name, text in named.items()}

@@ -1,0 +1,66 @@
+"""What can go wrong: the exceptions, the warning and the status codes."""
+
+import difflib
+import enum
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class ModelError(ValueError):
+    """The input is not a valid model or question."""
+
+
+class SimulationError(RuntimeError):
+    """A run could not finish."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was computed, but there is evidence that it should not be taken at face value."""
+
+
+class Status(enum.IntEnum):
+    """How a trajectory or a solve ended. The numbers are stored in files and never change."""
+
+    OK = 0
+    MAX_JUMPS = 1
+    """The trajectory needed more than `max_jumps` jumps."""
+    INVALID_PROPENSITY = 2
+    """A propensity was negative, NaN or infinite."""
+    OVERFLOW = 3
+    """A count passed 2^53, beyond which it cannot be held exactly."""
+    STALLED = 4
+    """Waiting times became too short to advance the clock."""
+    EVENT_LOOP = 5
+    """Events kept triggering each other at one instant."""
+    INVALID_COUNT = 6
+    """An event or an initial value gave a negative, fractional or non-finite count."""
+    SOLVER_FAILED = 7
+    """A theory method's solver did not reach its tolerance."""
+    NOT_STATIONARY = 8
+    """There is no stable stationary state to report."""
+    UNPHYSICAL = 9
+    """An approximation gave a negative mean or variance."""
+    TRUNCATED = 10
+    """More probability left the state space than the tolerance allows."""
+
+
+def unknown_name(name: object, known: Iterable[str], kind: str = "name") -> str:
+    """A message for a name that is not among `known`, with the nearest one that is."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    return f"unknown {kind} {name!r}.{hint} Known: {listed or 'none'}."
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, from saltus's {extra!r} extra. "
+            f'In a clone of saltus, run: pip install ".[{extra}]"'
+        ) from error

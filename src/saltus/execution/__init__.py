@@ -1,0 +1,1 @@
+"""Cutting a job into chunks, and running them."""

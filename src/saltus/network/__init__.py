@@ -1,0 +1,1 @@
+"""Expressions, the reaction syntax and the network itself."""

@@ -1,0 +1,136 @@
+"""The expression tree, and the ways to walk, rewrite and print it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+MAX_DEPTH = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class Name:
+    """A species or a parameter."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Time:
+    """The clock. It is not a `Name`, so that an imported model can have a species called t."""
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """An operator or function. `+ * and or min max` take any number of arguments.
+
+    There is no subtraction: a - b is `+` of a and `neg` of b, so a long sum stays shallow.
+    """
+
+    op: str
+    args: tuple["Expr", ...]
+
+
+Expr: TypeAlias = Number | Name | Time | Call
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Something true or false, with the text that it was parsed from."""
+
+    text: str
+    expr: Expr
+
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+LOGIC = ("and", "or", "not")
+FUNCTIONS: dict[str, int | None] = {
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "ceil"), 1),
+    **{"min": None, "max": None, "where": 3},
+}
+"""The number of arguments of each function; None is two or more."""
+
+
+def call(op: str, *args: Expr) -> Call:
+    return Call(op, args)
+
+
+def walk(expr: Expr) -> Iterator[Expr]:
+    """Every node of the tree, parents first."""
+    pending = [expr]
+    while pending:
+        node = pending.pop()
+        yield node
+        if isinstance(node, Call):
+            pending.extend(reversed(node.args))
+
+
+def depth(expr: Expr) -> int:
+    level, levels = [expr], 0
+    while level:
+        level = [arg for node in level if isinstance(node, Call) for arg in node.args]
+        levels += 1
+    return levels
+
+
+def names_in(expr: Expr) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(node.name for node in walk(expr) if isinstance(node, Name)))
+
+
+def uses_time(expr: Expr) -> bool:
+    return any(isinstance(node, Time) for node in walk(expr))
+
+
+def is_condition(expr: Expr) -> bool:
+    return isinstance(expr, Call) and expr.op in COMPARISONS + LOGIC
+
+
+def rewrite(expr: Expr, replace: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace the outermost nodes for which `replace` returns an expression."""
+    if (replacement := replace(expr)) is not None:
+        return replacement
+    if isinstance(expr, Call):
+        return Call(expr.op, tuple(rewrite(arg, replace) for arg in expr.args))
+    return expr
+
+
+def substitute(expr: Expr, definitions: Mapping[str, Expr]) -> Expr:
+    return rewrite(expr, lambda n: definitions.get(n.name) if isinstance(n, Name) else None)
+
+
+_BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
+_BINDING |= dict.fromkeys(COMPARISONS, 4)
+
+
+def quoted(name: str) -> str:
+    """A name as it must be written: in backticks if it could be read as something else."""
+    return name if name.isidentifier() and name not in ("t", *LOGIC) else f"`{name}`"
+
+
+def to_text(expr: Expr, within: int = 0) -> str:
+    """Text that parses back to the same value, bracketed if it binds looser than `within`."""
+    if isinstance(expr, Time):
+        return "t"
+    if isinstance(expr, Name):
+        return quoted(expr.name)
+    if isinstance(expr, Number):
+        text = repr(float(expr.value)).removesuffix(".0").replace("inf", "1e999")
+        return f"({text})" if text.startswith("-") and within > _BINDING["neg"] else text
+    op, (first, *rest) = expr.op, expr.args
+    if op in FUNCTIONS:
+        return f"{op}({', '.join(to_text(arg) for arg in expr.args)})"
+    binding = _BINDING[op]
+    if op in ("neg", "not"):
+        text = ("-" if op == "neg" else "not ") + to_text(first, binding)
+    else:
+        text = to_text(first, binding + (op == "^" or op in COMPARISONS))
+        for arg in rest:
+            if op == "+" and isinstance(arg, Call) and arg.op == "neg":
+                text += f" - {to_text(arg.args[0], binding + 1)}"
+            else:
+                text += (op if op == "^" else f" {op} ") + to_text(arg, binding + 1)
+    return f"({text})" if binding < within else text

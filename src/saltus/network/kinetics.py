@@ -1,0 +1,65 @@
+"""Propensities. Every level of description takes them from here, so all see the same model."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, Literal, TypeAlias
+
+import jax.numpy as jnp
+
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import Expr, Name, Number, call, names_in, uses_time
+from saltus.network.network import Network
+from saltus.network.reaction import Reaction
+
+Form: TypeAlias = Literal["exact", "smooth", "mean_field"]
+"""How `2 A -> B @ k` is read.
+
+exact: k A (A - 1) on whole counts, and zero where firing would take a count below zero.
+smooth: the same formula on real numbers, with no such guard.
+mean_field: k A^2.
+"""
+
+
+def propensity_expression(reaction: Reaction, network: Network, form: Form = "exact") -> Expr:
+    """The whole propensity of `reaction`, as an expression."""
+    law: Expr = reaction.rate
+    needs = {name: -step for name, step in reaction.change.items() if step < 0}
+    if reaction.mass_action:
+        factors = [
+            call("+", Name(name), Number(-taken)) if taken and form != "mean_field" else Name(name)
+            for name, count in reaction.reactants
+            for taken in range(count)
+        ]
+        # Factors of zero guard a constant rate, but not one like k / A that can be infinite.
+        varies = uses_time(law) or not network.species_index.keys().isdisjoint(names_in(law))
+        needs = dict(reaction.reactants) if varies else {}
+        law = call("*", law, *factors) if factors else law
+    if form != "exact" or not needs:
+        return law
+    tests = [call(">=", Name(name), Number(count)) for name, count in needs.items()]
+    return call("where", tests[0] if len(tests) == 1 else call("and", *tests), law, Number(0.0))
+
+
+def named_values(network: Network, counts: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    """Everything that an expression can name, from `counts` of shape (..., species)."""
+    return {**params, **{name: counts[..., i] for i, name in enumerate(network.species)}}
+
+
+def propensities(
+    network: Network,
+    counts: Any,
+    params: Mapping[str, Any],
+    t: Any = 0.0,
+    form: Form = "exact",
+    xp: ModuleType = jnp,
+) -> Any:
+    """All propensities, (..., reactions), at float `counts` of shape (..., species)."""
+    values = named_values(network, counts, params)
+    zero = xp.zeros(counts.shape[:-1], counts.dtype)
+    rates = [
+        zero + evaluate(propensity_expression(reaction, network, form), values, t, xp)
+        for reaction in network.reactions
+    ]
+    if not rates:
+        return xp.zeros((*zero.shape, 0), counts.dtype)
+    return xp.stack(xp.broadcast_arrays(*rates), axis=-1)

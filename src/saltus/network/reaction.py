@@ -1,0 +1,95 @@
+"""The parts of a network: reactions and events."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from saltus.errors import ModelError
+from saltus.network.expression import Call, Expr, Name, Number, Time, quoted, to_text
+
+Side: TypeAlias = tuple[tuple[str, int], ...]
+"""(species, how many) for each species on one side of a reaction."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reaction:
+    reactants: Side
+    products: Side
+    rate: Expr
+    mass_action: bool = True
+    """Whether `rate` is to be multiplied by the reactants' counts, or is the whole propensity."""
+    label: str | None = None
+    net_rate: bool = False
+    """A reversible law that may go negative. It has a mean field, but no noise to go with it."""
+
+    @property
+    def change(self) -> dict[str, int]:
+        """The net change of each species that does change."""
+        change = dict(self.products)
+        for species, count in self.reactants:
+            change[species] = change.get(species, 0) - count
+        return {species: step for species, step in change.items() if step}
+
+    def __str__(self) -> str:
+        label = f"{quoted(self.label)}: " if self.label else ""
+        rate = to_text(self.rate) if self.mass_action else f"propensity({to_text(self.rate)})"
+        return f"{label}{_side_text(self.reactants)} -> {_side_text(self.products)} @ {rate}"
+
+
+def _side_text(side: Side) -> str:
+    return " + ".join(f"{n} {quoted(s)}" if n > 1 else quoted(s) for s, n in side) or "0"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Event:
+    """When the condition `when` turns true, give species or parameters the values in `set`.
+
+    Events that trigger at the same instant fire in the order in which they are listed. All the
+    values of one event are computed before any is assigned.
+
+    Args:
+        when: a condition on species, parameters and `t`, such as `"t >= 25"`.
+        set: a number or an expression for each species or parameter to change.
+        at_start: whether a condition that already holds at time 0 fires then.
+        values_at_trigger: compute the values from the state at the instant of the trigger, and
+            not from the state that simultaneous events listed earlier have left.
+    """
+
+    when: Any
+    assignments: tuple[tuple[str, Any], ...]
+    at_start: bool
+    values_at_trigger: bool
+
+    def __init__(
+        self,
+        when: str | Expr,
+        set: Mapping[str, float | str | Expr],
+        *,
+        at_start: bool = True,
+        values_at_trigger: bool = False,
+    ) -> None:
+        if not isinstance(set, Mapping) or not set:
+            raise ModelError(
+                f"Event: set must map names to values, as in {{'X': 50}}, got {set!r}."
+            )
+        object.__setattr__(self, "when", when)
+        object.__setattr__(self, "assignments", tuple(set.items()))
+        object.__setattr__(self, "at_start", bool(at_start))
+        object.__setattr__(self, "values_at_trigger", bool(values_at_trigger))
+
+    @property
+    def set(self) -> dict[str, Any]:
+        return dict(self.assignments)
+
+    def __repr__(self) -> str:
+        values = {name: as_written(value) for name, value in self.assignments}
+        options = "" if self.at_start else ", at_start=False"
+        options += ", values_at_trigger=True" if self.values_at_trigger else ""
+        return f"Event(when={as_written(self.when)!r}, set={values!r}{options})"
+
+
+def as_written(value: Any) -> Any:
+    """An expression as the number or text that a user would pass."""
+    if isinstance(value, Number):
+        return int(value.value) if float(value.value).is_integer() else value.value
+    return to_text(value) if isinstance(value, Name | Time | Call) else value

@@ -1,0 +1,168 @@
+"""A network with the parameters and initial counts of one call, broadcast into a sweep."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.errors import ModelError, unknown_name
+from saltus.network.counts import checked_counts
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import Expr, names_in
+from saltus.network.network import Network
+from saltus.network.parser import parse_expression
+
+
+def grid(**axes: Any) -> dict[str, np.ndarray]:
+    """Every combination of the given values, to pass as `params=` or `init=`.
+
+    Each keyword is one named axis of the sweep, in the order given.
+    """
+    shaped = {}
+    for position, (name, values) in enumerate(axes.items()):
+        values = _numbers(values, f"grid: {name}")
+        if values.ndim != 1:
+            raise ModelError(f"grid: {name} must be a list of values, got shape {values.shape}.")
+        shaped[name] = values.reshape(-1, *[1] * (len(axes) - 1 - position))
+    return shaped
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of `values` belongs to a JAX transformation of the caller's."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Arrays here have the shapes that they were given in, and broadcast to `shape`."""
+
+    network: Network
+    params: dict[str, Any]
+    """Every parameter of the network."""
+    init: dict[str, Any]
+    """The initial counts that the call overrides."""
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def traced(self) -> bool:
+        return is_traced(self.params, self.init)
+
+    def flat(self, value: Any) -> Any:
+        """`value` at each point, (points,)."""
+        xp = jnp if is_traced(value) else np
+        return xp.broadcast_to(value, self.shape).reshape(self.size)
+
+    def flat_params(self) -> dict[str, Any]:
+        return {name: self.flat(value) for name, value in self.params.items()}
+
+    def flat_init(self, whole: bool = True) -> Any:
+        """Initial counts as floats, (points, species). Those not traced have been checked."""
+        columns = [self.flat(self.start(name, whole)) for name in self.network.species]
+        return (jnp if is_traced(columns) else np).stack(columns, axis=-1)
+
+    def start(self, species: str, whole: bool = True) -> Any:
+        """The initial count of one species, not yet broadcast."""
+        value = self.init.get(species)
+        if value is None:
+            value = _value_of(self.network.init_expressions[species], self.params)
+        return value if is_traced(value) else checked_counts(value, f"init[{species!r}]", whole)
+
+    def describe(self, point: int) -> str:
+        """A phrase that locates a flat point for an error message; empty if there is one point."""
+        if not self.shape:
+            return ""
+        index = tuple(int(i) for i in np.unravel_index(point, self.shape))
+        values = ", ".join(
+            f"{name}={np.broadcast_to(value, self.shape)[index]:g}"
+            for name, value in {**self.params, **self.init}.items()
+            if np.ndim(value)
+        )
+        return f" at sweep point {list(index)} ({values})"
+
+
+def make_sweep(
+    network: Network,
+    params: Mapping[str, Any] | None,
+    init: Mapping[str, Any] | None,
+    shape: tuple[int, ...] = (),
+) -> Sweep:
+    """Check the overrides of one call, and broadcast them with each other and with `shape`."""
+    if not isinstance(network, Network):
+        raise ModelError(f"the first argument must be a sl.Network, got {network!r}.")
+    params, init = _overrides(params, "params", network), _overrides(init, "init", network)
+    values = {name: np.asarray(value) for name, value in network.params.items()}
+    values |= {name: _numbers(value, f"params[{name!r}]") for name, value in params.items()}
+    starts = {k: _numbers(v, f"init[{k!r}]") for k, v in init.items() if not isinstance(v, str)}
+    shapes = {name: value.shape for name, value in {**values, **starts}.items() if value.ndim}
+    try:
+        shape = np.broadcast_shapes(shape, *shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        listed += f", the per-trajectory counts have sweep shape {shape}" if shape else ""
+        raise ModelError(
+            f"the swept values do not broadcast together: {listed}. For every combination, "
+            "use sl.grid(...)."
+        ) from None
+    for name, text in init.items():
+        if isinstance(text, str):
+            starts[name] = _value_of(parse_expression(text, values, f"init[{name!r}]"), values)
+    return Sweep(network, values, starts, shape)
+
+
+def axis_names(values: Mapping[str, Any], shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Name each axis of a sweep after a value that varies along it alone, else `sweep_<k>`."""
+    names: list[str] = []
+    for axis, length in enumerate(shape):
+        remaining = len(shape) - axis
+        along = [
+            (np.ndim(value) != remaining, position, name)
+            for position, (name, value) in enumerate(values.items())
+            if name not in names
+            and np.ndim(value) >= remaining
+            and np.shape(value)[-remaining] == np.size(value) == length
+        ]
+        names.append(min(along)[2] if along else f"sweep_{axis}")
+    return tuple(names)
+
+
+def _value_of(expr: Expr, params: Mapping[str, Any]) -> Any:
+    xp = jnp if is_traced([params[name] for name in names_in(expr)]) else np
+    return xp.asarray(evaluate(expr, params, xp=xp))
+
+
+def _overrides(given: Any, argument: str, network: Network) -> Mapping[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{argument} must be a dict from names to values, got {given!r}.")
+    homes = {"params": ("parameter", network.params), "init": ("species", network.species_index)}
+    kind, known = homes.pop(argument)
+    [(other, (other_kind, elsewhere))] = homes.items()
+    for name in given:
+        if name in elsewhere:
+            raise ModelError(f"{argument}: {name!r} is a {other_kind}; pass it in {other}=.")
+        if name not in known:
+            raise ModelError(f"{argument}: {unknown_name(name, known, kind)}")
+    return given
+
+
+def _numbers(value: Any, what: str) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    try:
+        if np.asarray(value).dtype.kind not in "biufO":
+            raise TypeError
+        array = np.array(value, float)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{what} must be a number or an array of them, got {value!r}.") from None
+    if array.size == 0 or np.isnan(array).any():
+        raise ModelError(f"{what} must hold at least one number and no NaN, got {value!r}.")
+    return array

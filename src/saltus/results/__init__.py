@@ -1,0 +1,1 @@
+"""The result records, and their tables, files and plots."""

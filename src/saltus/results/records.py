@@ -1,0 +1,137 @@
+"""The answers to the questions. A field that a method cannot give is None."""
+
+from typing import Any
+
+from saltus.results.base import Result, array, record, setting
+from saltus.results.named import Named, Pairs
+
+
+@record
+class Paths(Result):
+    """Trajectories at fixed times, from `simulate`."""
+
+    times: Any = array("time")
+    counts: Named = array("*", "trajectory", "time")
+    """Integers (floats for `Langevin` and observables). After a failure: -1, or NaN."""
+    jumps: Any = array("*", "trajectory")
+    """Reactions fired; for `TauLeap` and `Langevin`, steps taken."""
+    status: Any = array("*", "trajectory")
+
+
+@record
+class Jumps(Result):
+    """Every jump of a few trajectories, from `simulate` with `t_max`.
+
+    Entry 0 of the `jump` axis is the start. Shorter trajectories are padded with a time of NaN,
+    a reaction of -1 and their last state.
+    """
+
+    t_max: float = setting()
+    times: Any = array("*", "trajectory", "jump")
+    reaction: Any = array("*", "trajectory", "jump")
+    """An index into `network.reactions`; -1 for the start, an event, a leap or padding."""
+    counts: Named = array("*", "trajectory", "jump")
+    """The state just after each jump."""
+    length: Any = array("*", "trajectory")
+    """How many entries are not padding."""
+    jumps: Any = array("*", "trajectory")
+    status: Any = array("*", "trajectory")
+
+
+@record
+class Statistics(Result):
+    """Moments and histograms at fixed times, from `statistics`.
+
+    A statistic that a failed trajectory or solve should have entered is NaN.
+    """
+
+    times: Any = array("time")
+    mean: Named = array("*", "time")
+    variance: Named | None = array("*", "time", default=None)
+    covariance: Pairs | None = array("*", "time", default=None)
+    stderr: Named | None = array("*", "time", default=None)
+    """The sampling error of `mean`."""
+    distribution: Named | None = array("*", "time", "{}_count", default=None)
+    """P(count = 0, 1, ..., the limit asked for)."""
+    mass_above: Named | None = array("*", "time", default=None)
+    """The probability of a count above that limit."""
+    status: Any = array("*")
+    failures: Any = array("*", default=None)
+    """How many trajectories failed."""
+    lost_probability: Any = array("*", "time", default=None)
+    """What a truncated state space has lost."""
+    group_size: Any = array("group", default=None)
+    """The trajectories fall into independent groups, whose spread gives `fit` its errors."""
+    group_mean: Named | None = array("*", "group", "time", default=None)
+    group_covariance: Pairs | None = array("*", "group", "time", default=None)
+    """About the mean of all groups, over `group_size`: a plain average over trajectories."""
+    group_distribution: Named | None = array("*", "group", "time", "{}_count", default=None)
+
+
+@record
+class Stationary(Result):
+    """The long-run law, from `stationary`: the fields of `Statistics` without the time axis."""
+
+    given: str | None = setting(None)
+    burn_in: float | None = setting(None)
+    duration: float | None = setting(None)
+    mean: Named = array("*")
+    variance: Named | None = array("*", default=None)
+    covariance: Pairs | None = array("*", default=None)
+    stderr: Named | None = array("*", default=None)
+    distribution: Named | None = array("*", "{}_count", default=None)
+    mass_above: Named | None = array("*", default=None)
+    extinction_rate: Any = array("*", default=None)
+    """With `given`, the rate at which the condition stops holding."""
+    extinction_rate_stderr: Any = array("*", default=None)
+    status: Any = array("*")
+    failures: Any = array("*", default=None)
+    lost_probability: Any = array("*", default=None)
+    group_size: Any = array("group", default=None)
+    group_mean: Named | None = array("*", "group", default=None)
+    group_covariance: Pairs | None = array("*", "group", default=None)
+    group_distribution: Named | None = array("*", "group", "{}_count", default=None)
+
+
+@record
+class FirstPassage(Result):
+    """When, and by which outcome, a stopping condition first holds, from `first_passage`.
+
+    Mean times are taken over the trajectories that arrived; `censored` is the share of the rest.
+    """
+
+    until: tuple[tuple[str, str], ...] = setting()
+    """(outcome, condition). Where several hold at once, the first listed is the outcome."""
+    t_max: float | None = setting(None)
+    probability: Named = array("*")
+    probability_stderr: Named | None = array("*", default=None)
+    censored: Any = array("*")
+    mean_time: Any = array("*")
+    mean_time_stderr: Any = array("*", default=None)
+    mean_time_to: Named = array("*")
+    mean_time_to_stderr: Named | None = array("*", default=None)
+    times: Any = array("time", default=None)
+    survival: Any = array("*", "time", default=None)
+    """The probability that no condition has held by each of `times`."""
+    time: Any = array("*", "trajectory", default=None)
+    """Each trajectory's hitting time; NaN if it was censored or failed."""
+    outcome: Any = array("*", "trajectory", default=None)
+    """An index into `until`; -1 if the trajectory was censored or failed."""
+    jumps: Any = array("*", "trajectory", default=None)
+    status: Any = array("*", "trajectory")
+    """Per trajectory from a sampling method, and per sweep point from a theory method."""
+    lost_probability: Any = array("*", default=None)
+
+
+@record
+class Sensitivity(Result):
+    """Derivatives of ensemble means with respect to parameters, from `sensitivity`."""
+
+    times: Any = array("time")
+    mean: Named = array("*", "time")
+    gradient: Pairs = array("*", "time")
+    """Indexed by species and parameter."""
+    stderr: Pairs = array("*", "time")
+    """The sampling error of `gradient`."""
+    status: Any = array("*")
+    failures: Any = array("*")

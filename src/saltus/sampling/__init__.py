@@ -1,0 +1,1 @@
+"""Trajectories: random bits, steps, collectors and the lane loop."""

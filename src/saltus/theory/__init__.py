@@ -1,0 +1,1 @@
+"""Deterministic, differentiable answers: one module per level of description."""
