@@ -6,6 +6,7 @@ from saltus.network.network import Network
 from saltus.network.reaction import Event
 from saltus.network.sweep import grid
 from saltus.questions import first_passage, stationary, statistics
+from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
 from saltus.version import __version__
 
@@ -25,6 +26,7 @@ __all__ = [
     "__version__",
     "first_passage",
     "grid",
+    "load",
     "models",
     "stationary",
     "statistics",

@@ -1,7 +1,9 @@
 """What every result has: where it came from, and the ways to show and keep it."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -9,7 +11,13 @@ import numpy as np
 from saltus.method import Method
 from saltus.network.network import Network
 from saltus.network.sweep import Sweep, axis_names
+from saltus.results import plots, summary
+from saltus.results.canvas import Canvas
 from saltus.results.named import Named
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
 
 R = TypeVar("R")
 
@@ -17,12 +25,19 @@ RECORDS: dict[str, type] = {}
 """Every result class by name, for reading files."""
 
 
-def array(*dims: str, default: Any = dataclasses.MISSING) -> Any:
+def array(
+    *dims: str, default: Any = dataclasses.MISSING, by: str | None = None, alias: str | None = None
+) -> Any:
     """A field that holds an array, or a `Named` or `Pairs` of them, with these axes.
 
-    "*" stands for the axes of the sweep, and "{}" in an axis for the name in a `Named`.
+    "*" stands for the axes of the sweep, and "{}" in an axis for the name in a `Named`. A vector
+    called `x`, `xs` or (for `-y`) `-ies` along the axis `x` is the coordinate of that axis.
+
+    Args:
+        by: what to call the axis of names in xarray, if they are not species or parameters.
+        alias: what to call the field in xarray, if an axis has its name.
     """
-    return dataclasses.field(default=default, metadata={"dims": dims})
+    return dataclasses.field(default=default, metadata={"dims": dims, "by": by, "alias": alias})
 
 
 def setting(default: Any = dataclasses.MISSING) -> Any:
@@ -40,6 +55,12 @@ def record(cls: type[R]) -> type[R]:
 
 @record
 class Result:
+    """An answer, with the network, parameters, method and seed that gave it.
+
+    A subclass gets its repr, dataset and file from its fields. It may override `_summary` and
+    `_draw`. A field added after a release needs a default, so that older files still open.
+    """
+
     network: Network = setting()
     method: Method = setting()
     shape: tuple[int, ...] = setting()
@@ -59,10 +80,64 @@ class Result:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Result.__post_init__(self)
+
+    def __repr__(self) -> str:
+        return summary.describe(self, self._summary)
+
     @property
     def axes(self) -> tuple[str, ...]:
         """The name of each axis of the sweep."""
         return axis_names({**self.params, **self.init}, self.shape)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A dataset with a variable for each field, and named axes for the sweep and species."""
+        from saltus.results.dataset import Layout
+
+        return Layout(self).dataset()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `sl.load` and xarray read. It appears whole or not at all."""
+        from saltus.results.files import save
+
+        save(self, path)
+
+    def plot(
+        self,
+        species: str | Sequence[str] | None = None,
+        *,
+        ax: "Axes | None" = None,
+        kind: str | None = None,
+        at: Mapping[str, float] | None = None,
+        time: float | None = None,
+        against: str | None = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw the result with matplotlib, and return the axes.
+
+        Args:
+            species: a name or a list of them (outcomes, for a first passage); by default all.
+            ax: the axes to draw on; by default those of a new figure.
+            kind: the field to draw, such as "mean", "variance" or "distribution".
+            at: a value for each axis of the sweep to hold fixed. The nearest point is drawn.
+            time: the time to draw, where time is not an axis of the plot; by default the last.
+            against: "time" or "sweep", the horizontal axis for a statistic that has both.
+            style: passed to matplotlib's lines, such as `color`, `linestyle` or `label`.
+        """
+        options = {"species": species, "kind": kind, "time": time, "against": against}
+        with Canvas(self, ax, at, options, style) as canvas:
+            self._draw(canvas)
+        return canvas.ax
+
+    def _summary(self) -> list[str]:
+        """The lines of the repr that give the answer. Not called under a trace."""
+        return summary.headlines(self)
+
+    def _draw(self, canvas: Canvas) -> None:
+        """Draw on `canvas.ax`; `canvas.names(...)` gives the species that were asked for."""
+        plots.draw(self, canvas)
 
 
 def origin(sweep: Sweep, method: Method) -> dict[str, Any]:

@@ -103,19 +103,19 @@ class FirstPassage(Result):
     until: tuple[tuple[str, str], ...] = setting()
     """(outcome, condition). Where several hold at once, the first listed is the outcome."""
     t_max: float | None = setting(None)
-    probability: Named = array("*")
-    probability_stderr: Named | None = array("*", default=None)
+    probability: Named = array("*", by="outcome")
+    probability_stderr: Named | None = array("*", default=None, by="outcome")
     censored: Any = array("*")
     mean_time: Any = array("*")
     mean_time_stderr: Any = array("*", default=None)
-    mean_time_to: Named = array("*")
-    mean_time_to_stderr: Named | None = array("*", default=None)
+    mean_time_to: Named = array("*", by="outcome")
+    mean_time_to_stderr: Named | None = array("*", default=None, by="outcome")
     times: Any = array("time", default=None)
     survival: Any = array("*", "time", default=None)
     """The probability that no condition has held by each of `times`."""
-    time: Any = array("*", "trajectory", default=None)
+    time: Any = array("*", "trajectory", default=None, alias="hitting_time")
     """Each trajectory's hitting time; NaN if it was censored or failed."""
-    outcome: Any = array("*", "trajectory", default=None)
+    outcome: Any = array("*", "trajectory", default=None, alias="outcome_index")
     """An index into `until`; -1 if the trajectory was censored or failed."""
     jumps: Any = array("*", "trajectory", default=None)
     status: Any = array("*", "trajectory")

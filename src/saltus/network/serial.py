@@ -1,0 +1,130 @@
+"""A network as JSON. Saved results hold this form, so it may gain keys but never change one.
+
+A number is a JSON number, a name a string, the time `["time"]`, and a call `[op, *arguments]`.
+"""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from saltus.network.expression import Call, Expr, Name, Number, Time
+from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
+from saltus.network.reaction import Event, Reaction
+
+
+def to_json(network: Network) -> str:
+    return json.dumps(_document(network), separators=(",", ":"))
+
+
+def fingerprint(network: Network) -> str:
+    """A digest that is the same for equal networks, in any process and on any machine."""
+    document = _document(network) | {"source": None}
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+
+
+def from_json(text: str) -> Network:
+    document = json.loads(text)
+    return Network.from_parts(
+        document["species"],
+        _read_reactions(document["reactions"], document["species"]),
+        document["params"],
+        _read_expressions(document["init"].items()),
+        [_read_event(**event) for event in document["events"]],
+        _read_expressions(document["observables"].items()),
+        document["source"],
+    )
+
+
+def _document(network: Network) -> dict[str, Any]:
+    starts = network.init_expressions.items()
+    return {
+        "species": network.species,
+        "reactions": _reactions(network.reactions),
+        "params": {name: float(value) for name, value in network.params.items()},
+        "init": {name: _expression(start) for name, start in starts if start != Number(0.0)},
+        "events": [_event(event) for event in network.events],
+        "observables": {k: _expression(v) for k, v in network.observable_expressions.items()},
+        "source": network.source,
+    }
+
+
+def _expression(expr: Expr) -> Any:
+    if isinstance(expr, Call):
+        return [expr.op, *map(_expression, expr.args)]
+    if isinstance(expr, Number):
+        return float(expr.value)
+    return expr.name if isinstance(expr, Name) else ["time"]
+
+
+def _read_expression(item: Any) -> Expr:
+    if isinstance(item, list):
+        return Time() if item == ["time"] else Call(item[0], tuple(map(_read_expression, item[1:])))
+    return Name(item) if isinstance(item, str) else Number(float(item))
+
+
+def _read_expressions(pairs: Iterable[tuple[str, Any]]) -> dict[str, Expr]:
+    return {name: _read_expression(item) for name, item in pairs}
+
+
+def _event(event: Event) -> dict[str, Any]:
+    return {
+        "when": _expression(event.when),
+        "assignments": [[name, _expression(value)] for name, value in event.assignments],
+        "at_start": event.at_start,
+        "values_at_trigger": event.values_at_trigger,
+    }
+
+
+def _read_event(when: Any, assignments: Any, **options: bool) -> Event:
+    return Event(_read_expression(when), _read_expressions(assignments), **options)
+
+
+def _reactions(reactions: Sequence[Reaction]) -> Any:
+    if isinstance(reactions, Transitions):
+        return _matrix(reactions.rates.ravel())
+    return [
+        {
+            "reactants": reaction.reactants,
+            "products": reaction.products,
+            "rate": _expression(reaction.rate),
+            "mass_action": reaction.mass_action,
+            "label": reaction.label,
+            "net_rate": reaction.net_rate,
+        }
+        for reaction in reactions
+    ]
+
+
+def _read_reactions(stored: Any, species: Sequence[str]) -> Sequence[Reaction]:
+    if isinstance(stored, list):
+        return [_read_reaction(**reaction) for reaction in stored]
+    rates = np.zeros(len(species) ** 2)
+    positions = _unpacked(stored["positions"], "<u4") if "positions" in stored else slice(None)
+    rates[positions] = _unpacked(stored["rates"], "<f8")
+    return Transitions(rates.reshape(len(species), -1), species)
+
+
+def _read_reaction(reactants: Any, products: Any, rate: Any, **options: Any) -> Reaction:
+    left, right = (tuple((name, count) for name, count in side) for side in (reactants, products))
+    return Reaction(left, right, _read_expression(rate), **options)
+
+
+def _matrix(rates: np.ndarray) -> dict[str, str]:
+    """Dense or sparse, whichever is shorter. Not compressed: zlib's output differs by build."""
+    positions = np.flatnonzero(rates)
+    if 3 * len(positions) >= 2 * len(rates):
+        return {"rates": _packed(rates, "<f8")}
+    return {"positions": _packed(positions, "<u4"), "rates": _packed(rates[positions], "<f8")}
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()
+
+
+def _unpacked(text: str, dtype: str) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(text), dtype)

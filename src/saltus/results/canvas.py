@@ -1,0 +1,186 @@
+"""One call of `plot`: its axes, the part of the result that it asks for, and its colours."""
+
+import functools
+import math
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from saltus.errors import ModelError, require, unknown_name
+from saltus.network.sweep import is_traced
+from saltus.results.fields import is_batched, sweep_values
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
+COLOUR_MAP = "viridis"
+_MOST_IN_LEGEND = 8
+
+
+class Canvas:
+    """An option that the drawing never asks for is an error when the `with` block ends."""
+
+    def __init__(
+        self, result: Any, ax: Any, at: Any, options: Mapping[str, Any], style: Mapping[str, Any]
+    ) -> None:
+        if is_traced(result) or is_batched(result):
+            raise ModelError("a result that is traced, or batched by jax.vmap, cannot be plotted.")
+        self.result, self._given_ax, self._style = result, ax, dict(style)
+        self._options = {name: value for name, value in options.items() if value is not None}
+        self._unused = set(self._options)
+        self.notes: list[str] = []
+        """What was held fixed or left out, for the title."""
+        self.free = dict(zip(result.axes, sweep_values(result), strict=True))
+        """The values along each axis of the sweep that is not held fixed."""
+        self._index = self._hold({} if at is None else at)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type | None, *details: object) -> None:
+        if failure is None and not self._unused:
+            self._finish()
+            return
+        if self._given_ax is None and "ax" in vars(self):
+            require("matplotlib.pyplot", "plot").close(self.ax.figure)
+        if failure is None:
+            unused = ", ".join(f"{name}=" for name in sorted(self._unused))
+            raise ModelError(f"plot: {unused} has no effect on this plot; leave it out.")
+
+    @functools.cached_property
+    def ax(self) -> Any:
+        if self._given_ax is not None:
+            return self._given_ax
+        return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+    def asked(self, option: str) -> bool:
+        return option in self._options
+
+    def _option(self, name: str, default: Any) -> Any:
+        self._unused.discard(name)
+        return self._options.get(name, default)
+
+    def choice(self, option: str, choices: Sequence[str]) -> str:
+        """The value of `kind` or `against`; by default the first of `choices`."""
+        chosen = self._option(option, choices[0])
+        if chosen not in choices:
+            raise ModelError(f"plot: {option} must be one of {list(choices)}, got {chosen!r}.")
+        return chosen
+
+    def names(self, available: Collection[str], most: int = len(COLOURS)) -> list[str]:
+        """The species that were asked for, or else the first `most`."""
+        if not self.asked("species") and len(available) > most:
+            self.notes.append(f"first {most} of {len(available)} species")
+        chosen = self._option("species", list(available)[:most])
+        chosen = [chosen] if isinstance(chosen, str) else chosen
+        if not (isinstance(chosen, Collection) and len(chosen)):
+            raise ModelError(f"plot: species must be a name or a list of names, got {chosen!r}.")
+        for name in chosen:
+            if name not in available:
+                raise ModelError(f"plot: {unknown_name(name, available)}")
+        return list(chosen)
+
+    def moment(self) -> int:
+        """The index of the time that was asked for, or else of the last."""
+        times = np.asarray(self.result.times)
+        index = _nearest(times, self._option("time", times[-1]), "time")
+        self.notes.append(f"t = {times[index]:g}")
+        return index
+
+    def take(self, values: Any) -> np.ndarray:
+        """An array that starts with the axes of the sweep, without those that are held fixed."""
+        return np.asarray(values)[(*self._index, ...)]
+
+    def curves(self, names: Sequence[str]) -> list[tuple[str, tuple[int, ...], dict[str, Any]]]:
+        """(name, index into what `take` returns, line style) for each name at each free point."""
+        if len(self.free) > 1:
+            raise self.too_many_axes(1)
+        if not self.free:
+            return [(name, (), self.style(name, i)) for i, name in enumerate(names)]
+        [(axis, values)] = self.free.items()
+        listed = len(values) * len(names) <= _MOST_IN_LEGEND
+        shades = self._shades(axis, values, bar=not listed)
+        curves: list[tuple[str, tuple[int, ...], dict[str, Any]]] = []
+        for i, name in enumerate(names):
+            for point, value in enumerate(values):
+                label = f"{name}, {axis} = {value:g}" if listed else name if not point else None
+                line = {"color": shades[point], "linestyle": DASHES[i % len(DASHES)]}
+                curves.append((name, (point,), self._restyled(line, label)))
+        return curves
+
+    def style(self, label: str, position: int) -> dict[str, Any]:
+        """The line style of the `position`-th curve, with the caller's own on top."""
+        lap, colour = divmod(position, len(COLOURS))
+        line = {"color": COLOURS[colour], "linestyle": DASHES[lap % len(DASHES)]}
+        return self._restyled(line, label)
+
+    def label(self, x: str, y: str) -> None:
+        self.ax.set(xlabel=x, ylabel=y)
+
+    def too_many_axes(self, most: int) -> ModelError:
+        axis, values = list(self.free.items())[-1]
+        return ModelError(
+            f"plot: this plot shows at most {most} of the sweep's axes {list(self.free)}. "
+            f"Hold the others fixed, as in at={{{axis!r}: {values[0]:g}}}."
+        )
+
+    def _restyled(self, line: dict[str, Any], label: str | None) -> dict[str, Any]:
+        line2d = require("matplotlib.lines", "plot").Line2D
+        style = require("matplotlib.cbook", "plot").normalize_kwargs(self._style, line2d)
+        if label is not None and "label" in style:
+            label = f"{label}, {style['label']}"
+        return line | style | {"label": label}
+
+    def _shades(self, axis: str, values: np.ndarray, bar: bool) -> Any:
+        if not bar:
+            return [COLOURS[i % len(COLOURS)] for i in range(len(values))]
+        norm = "log" if is_geometric(values) else "linear"
+        scale = require("matplotlib.cm", "plot").ScalarMappable(norm, COLOUR_MAP)
+        shades = scale.to_rgba(values)
+        self.ax.figure.colorbar(scale, ax=self.ax, label=axis)
+        return shades
+
+    def _hold(self, at: Any) -> tuple[Any, ...]:
+        if not isinstance(at, Mapping):
+            raise ModelError(f"plot: at must map axes of the sweep to values, got {at!r}.")
+        for axis in at:
+            if axis not in self.free:
+                raise ModelError(f"plot: at: {unknown_name(axis, self.free, 'axis of the sweep')}")
+        index: list[Any] = []
+        for axis, values in list(self.free.items()):
+            if axis in at or len(values) == 1:
+                index.append(_nearest(values, at.get(axis, values[0]), f"at[{axis!r}]"))
+                self.notes.append(f"{axis} = {values[index[-1]]:g}")
+                del self.free[axis]
+            else:
+                index.append(slice(None))
+        return tuple(index)
+
+    def _finish(self) -> None:
+        status = getattr(self.result, "status", None)
+        if status is not None and self.take(status).any():
+            self.notes.append("some runs failed")
+        if self.notes:
+            self.ax.set_title(", ".join(self.notes), fontsize="medium")
+        if self.ax.get_legend_handles_labels()[0]:
+            # Left unset, the location warns that finding the best is slow on many points.
+            self.ax.legend(loc="best", frameon=False)
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    """Whether `values` are spread so that they need a logarithmic axis."""
+    low, high = values.min(), values.max()
+    return bool(len(values) > 2 and 0 < 50 * low < high and np.median(values) < high / 5)
+
+
+def _nearest(values: np.ndarray, wanted: Any, argument: str) -> int:
+    low, high = values.min(), values.max()
+    if not isinstance(wanted, numbers.Real) or not (
+        low <= wanted <= high or any(math.isclose(wanted, end, rel_tol=1e-6) for end in (low, high))
+    ):
+        raise ModelError(
+            f"plot: {argument} must be a number from {low:g} to {high:g}, got {wanted!r}."
+        )
+    return int(np.argmin(np.where(values == wanted, -1, np.abs(values - float(wanted)))))

@@ -1,0 +1,49 @@
+"""What the declarations of a record say about the values that it holds."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+
+def array_fields(result: Any) -> dict[str, dataclasses.Field[Any]]:
+    """The fields declared with `array` that are not None."""
+    return {
+        field.name: field
+        for field in dataclasses.fields(result)
+        if "dims" in field.metadata and getattr(result, field.name) is not None
+    }
+
+
+def settings(result: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(result)
+    return {f.name: getattr(result, f.name) for f in fields if f.metadata.get("static")}
+
+
+def coordinates(result: Any) -> dict[str, str]:
+    """For each axis that has one, the field that is its coordinate, such as `times` for `time`."""
+    found = {}
+    for name, field in array_fields(result).items():
+        match field.metadata["dims"]:
+            case (axis,) if name in (axis, f"{axis}s", f"{axis.removesuffix('y')}ies"):
+                found[axis] = name
+    return found
+
+
+def sweep_values(result: Any) -> list[np.ndarray]:
+    """The values along each axis of the sweep; positions, if no one value varies along it."""
+    given = {**result.params, **result.init}
+    return [
+        np.ravel(given[name]) if np.size(given.get(name, ())) == length else np.arange(length)
+        for name, length in zip(result.axes, result.shape, strict=True)
+    ]
+
+
+def is_batched(result: Any) -> bool:
+    """Whether `jax.vmap` has put axes on the arrays that the sweep knows nothing about."""
+    for name, field in array_fields(result).items():
+        value, dims = getattr(result, name), field.metadata["dims"]
+        declared = sum(len(result.shape) if dim == "*" else 1 for dim in dims)
+        if hasattr(value, "shape") and len(value.shape) > declared:
+            return True
+    return False

@@ -1,0 +1,113 @@
+"""Results on disk: the dataset of `to_xarray` as NetCDF-4, with an index that rebuilds the record.
+
+xarray is imported only when a file is read or written, since `sl.load` lives here.
+"""
+
+import dataclasses
+import io
+import json
+import numbers
+import os
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+
+from saltus.atomic import atomic_write, checked_path
+from saltus.errors import ModelError
+from saltus.results.base import RECORDS, Result
+from saltus.results.fields import settings
+from saltus.results.settings_json import decode, encode, rebuild
+from saltus.version import __version__
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 1
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_PARTS = "real_imag"
+"""The last axis of a complex variable, since NetCDF has no complex type."""
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    from saltus.results.dataset import Layout
+
+    layout = Layout(result)
+    dataset = layout.dataset()
+    stored = {name: encode(value) for name, value in settings(result).items()}
+    # What is None by default is left out, so that an older saltus can read what it understands.
+    for field in dataclasses.fields(result):
+        if getattr(result, field.name) is None:
+            stored[field.name] = None
+            if field.default is None:
+                del stored[field.name]
+    index = {"settings": stored, "arrays": layout.places, "complex": _split_complex(dataset)}
+    dataset.attrs |= {"saltus_format": FORMAT, "saltus_index": json.dumps(index)}
+    packing = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
+    numeric = [k for k, v in dataset.variables.items() if v.ndim and v.size and v.dtype.kind != "U"]
+    with atomic_write(path) as file:
+        # HDF5 does not recover from a failed write, so it never gets to see a full disk.
+        image = io.BytesIO()
+        dataset.to_netcdf(image, engine="h5netcdf", encoding=dict.fromkeys(numeric, packing))  # type: ignore[call-overload]
+        file.write(image.getbuffer())
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read back a result that `result.save(path)` wrote. Nothing in the file is executed."""
+    with open(checked_path(path), "rb") as file:
+        try:
+            return _result(_dataset(file))
+        except ModelError as error:
+            raise ModelError(f"cannot load {str(path)!r}: {error}") from None
+        except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+            raise ModelError(
+                f"cannot load {str(path)!r}: the file is truncated or damaged ({error}). "
+                "Copy it again, or repeat the run."
+            ) from error
+
+
+def _dataset(file: BinaryIO) -> "xarray.Dataset":
+    import xarray
+
+    foreign = "it is not a saltus result; sl.load reads only what result.save(path) wrote."
+    start = file.read(len(_HDF5_SIGNATURE))
+    if not _HDF5_SIGNATURE.startswith(start):
+        raise ModelError(foreign)
+    if start != _HDF5_SIGNATURE:
+        raise OSError(f"it has only {len(start)} bytes")
+    file.seek(0)
+    with xarray.open_dataset(file, engine="h5netcdf", phony_dims="access") as dataset:
+        version = dataset.attrs.get("saltus_format")
+        if not isinstance(version, numbers.Integral):
+            raise ModelError(f"{foreign} Open it with xarray.open_dataset.")
+        if int(version) > FORMAT:
+            raise ModelError(
+                f"it has the newer format {version}, from saltus "
+                f"{dataset.attrs.get('saltus_version')}, and saltus {__version__} reads formats "
+                f"up to {FORMAT}. Upgrade saltus, or open it with xarray.open_dataset."
+            )
+        return dataset.load()
+
+
+def _result(dataset: "xarray.Dataset") -> Result:
+    from saltus.results.dataset import read_field
+
+    index = json.loads(dataset.attrs["saltus_index"])
+    for name in index["complex"]:
+        parts = dataset[name]
+        joined = np.ascontiguousarray(parts.values, float).view(complex)[..., 0]
+        dataset[name] = parts.dims[:-1], joined
+    values = {name: decode(item) for name, item in index["settings"].items()}
+    values |= {name: read_field(dataset, place) for name, place in index["arrays"].items()}
+    return rebuild(RECORDS, "kind of result", dataset.attrs["result"], values)
+
+
+def _split_complex(dataset: "xarray.Dataset") -> list[str]:
+    """Give each complex variable a last axis of real and imaginary parts; returns their names."""
+    axis = _PARTS
+    while axis in dataset.variables:
+        axis += "_"
+    names = [str(name) for name, data in dataset.data_vars.items() if data.dtype.kind == "c"]
+    for name in names:
+        data = dataset[name]
+        dataset[name] = (*data.dims, axis), np.stack([data.values.real, data.values.imag], -1)
+    return names

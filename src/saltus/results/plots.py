@@ -1,0 +1,153 @@
+"""The plot of a result, chosen by the fields that it has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from saltus.errors import ModelError
+from saltus.results.canvas import Canvas
+from saltus.results.fields import array_fields, coordinates
+from saltus.results.named import Pairs
+from saltus.results.series import Series, draw_along, draw_in_time, draw_over_sweep
+from saltus.results.summary import standard_error
+
+MOST_PATHS = 50
+_FIRST_CHOICES = ("gradient", "mean", "survival", "probability")
+
+
+def draw(result: Any, canvas: Canvas) -> None:
+    if hasattr(result, "counts"):
+        _paths(result, canvas)
+        return
+    kind = canvas.choice("kind", _kinds(result, canvas))
+    if kind == "distribution":
+        _histograms(result, canvas)
+    elif kind == "survival":
+        _survival(result, canvas)
+    else:
+        draw_field(result, canvas, kind)
+
+
+def draw_field(result: Any, canvas: Canvas, field: str) -> None:
+    """A real field whose axes are the sweep's, and at most one more that has a coordinate."""
+    dims = array_fields(result)[field].metadata["dims"]
+    series, label = _series(result, canvas, field, one=len(canvas.free) == 2)
+    if dims == ("*",):
+        draw_over_sweep(canvas, series, label)
+    elif dims == ("*", "time"):
+        draw_in_time(canvas, series, label)
+    else:
+        draw_along(canvas, getattr(result, coordinates(result)[dims[1]]), series, dims[1], label)
+
+
+def _kinds(result: Any, canvas: Canvas) -> list[str]:
+    """The fields that can be drawn, with the default first."""
+    shapes = [("*",), *(("*", axis) for axis in coordinates(result))]
+    kinds = [
+        name
+        for name, field in array_fields(result).items()
+        if field.metadata["dims"] in shapes and name != "status"
+    ]
+    kinds.sort(key=lambda name: (*_FIRST_CHOICES, name).index(name))
+    if getattr(result, "distribution", None):
+        kinds.insert(len(kinds) if canvas.free or canvas.asked("against") else 0, "distribution")
+    if getattr(result, "time", None) is not None and "survival" not in kinds:
+        kinds.insert(len(kinds) if canvas.free else 0, "survival")
+    if not kinds:
+        raise ModelError(f"a {type(result).__name__} has no plot; draw its to_xarray() instead.")
+    return kinds
+
+
+def _series(result: Any, canvas: Canvas, field: str, one: bool) -> tuple[dict[str, Series], str]:
+    """The curves of a field by legend entry, and the label of their axis."""
+    value, spread = getattr(result, field), standard_error(result, field)
+    label = field.replace("_", " ")
+    if field == "mean" and getattr(result, "variance", None) is not None:
+        spread = {name: np.sqrt(np.maximum(v, 0)) for name, v in result.variance.items()}
+        label += " ± standard deviation"
+    elif spread is not None:
+        label += " ± standard error"
+    if not isinstance(value, Mapping):
+        return {field.replace("_", " "): Series(value, spread)}, label
+    available = value.rows if isinstance(value, Pairs) else value
+    names = canvas.names(available, 1) if one else canvas.names(available)
+    keys: dict[str, Any] = {name: name for name in names}
+    if isinstance(value, Pairs):
+        form = "∂{}/∂{}" if field == "gradient" else "{}, {}"
+        keys = {form.format(a, b): (a, b) for a in names for b in value.columns}
+    return {k: Series(value[key], (spread or {}).get(key)) for k, key in keys.items()}, label
+
+
+def _paths(result: Any, canvas: Canvas) -> None:
+    curves = canvas.curves(canvas.names(result.counts))
+    total = result.status.shape[-1]
+    shown = min(total, max(1, MOST_PATHS // len({point for _, point, _ in curves})))
+    if shown < total:
+        canvas.notes.append(f"first {shown} of {total} trajectories")
+    faint = {"linewidth": 1.0, "alpha": max(0.25, shown**-0.3)}
+    steps = {"drawstyle": "steps-post"} if result.method.whole_counts else {}
+    for name, point, style in curves:
+        for trajectory in range(shown):
+            line = faint | steps | style | ({"label": None} if trajectory else {})
+            canvas.ax.plot(*_path(result, canvas, name, (*point, trajectory)), **line)
+    canvas.label("time", "count")
+
+
+def _path(result: Any, canvas: Canvas, name: str, index: tuple[int, ...]) -> tuple[Any, Any]:
+    counts, failed = (canvas.take(a)[index] for a in (result.counts[name], result.status))
+    if not hasattr(result, "t_max"):
+        missing = (counts == -1) & bool(failed)
+        return result.times, np.where(missing, np.nan, counts)
+    length = canvas.take(result.length)[index]
+    times, counts = canvas.take(result.times)[index][:length], counts[:length]
+    if failed:
+        return times, counts
+    return np.append(times, result.t_max), np.append(counts, counts[-1])
+
+
+def _histograms(result: Any, canvas: Canvas) -> None:
+    curves = canvas.curves(canvas.names(result.distribution))
+    moment = (canvas.moment(),) if hasattr(result, "times") else ()
+    above, occupied = 0.0, []
+    for name, point, style in curves:
+        law = canvas.take(result.distribution[name])[point + moment]
+        edges = np.arange(len(law) + 1) - 0.5
+        outline = np.repeat(edges, 2), np.pad(np.repeat(law, 2), 1)
+        canvas.ax.plot(*outline, **{"linewidth": 1.0} | style)
+        if not canvas.free:
+            canvas.ax.fill_between(*outline, color=style["color"], alpha=0.2, linewidth=0)
+        if result.mass_above is not None:
+            above = np.fmax(above, canvas.take(result.mass_above[name])[point + moment])
+        occupied += [edges[:-1][law > 1e-4 * law.max()]]
+    if above > 1e-6:
+        canvas.notes.append(f"{'up to ' * (len(curves) > 1)}{above:.2g} lies above the histogram")
+    if (visible := np.concatenate(occupied)).size:
+        margin = 0.5 + 0.05 * np.ptp(visible)
+        canvas.ax.set_xlim(visible.min() - margin, visible.max() + 1 + margin)
+    canvas.ax.set_ylim(bottom=0, auto=None)
+    canvas.label("count", "probability")
+
+
+def _survival(result: Any, canvas: Canvas) -> None:
+    label = "probability of not having arrived"
+    if result.survival is not None:
+        draw_along(canvas, result.times, {"survival": Series(result.survival)}, "time", label)
+    else:
+        for _, point, style in canvas.curves(["survival"]):
+            times = canvas.take(result.time)[point][canvas.take(result.status)[point] == 0]
+            steps = _empirical_survival(times, result.t_max)
+            canvas.ax.plot(*steps, **{"drawstyle": "steps-post"} | style)
+        canvas.label("time", label)
+    canvas.ax.set_ylim(0, 1.03)
+
+
+def _empirical_survival(times: np.ndarray, t_max: float | None) -> tuple[Any, Any]:
+    """Censored trajectories, whose time is NaN, survive to the end."""
+    arrivals = np.sort(times[~np.isnan(times)])
+    x = np.append(0.0, arrivals)
+    y = 1 - np.arange(len(x)) / len(times) if len(times) else np.array([np.nan])
+    # A few thousand steps look the same as a million.
+    kept = np.unique(np.linspace(0, len(x) - 1, 4000).round().astype(int))
+    end = t_max if t_max is not None and len(arrivals) < len(times) else x[-1]
+    return np.append(x[kept], end), np.append(y[kept], y[-1])
