@@ -1,0 +1,84 @@
+"""Conservation laws, found exactly, and the reduction to independent species."""
+
+import functools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from saltus.network.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """Reactions keep the counts on the plane `start + link @ (u - start[independent])`."""
+
+    independent: np.ndarray
+    """Indices of the species that fix all the others: the earliest ones that will do."""
+    dependent: np.ndarray
+    """Indices of the rest, one for each law."""
+    link: np.ndarray
+    """How every species moves with the independent ones, (species, independent)."""
+    laws: np.ndarray
+    """Whole-number weights whose sums no reaction changes, (dependent, species)."""
+
+    def reduce(self, counts: Any) -> Any:
+        """The independent counts, (..., independent), of `counts`, (..., species)."""
+        return counts[..., self.independent]
+
+    def expand(self, reduced: Any, start: Any) -> Any:
+        """All counts, given the independent ones and any state `start` with the same totals."""
+        return (start - self.reduce(start) @ self.link.T) + reduced @ self.link.T
+
+
+@functools.lru_cache(maxsize=256)
+def reduction(network: Network) -> Reduction:
+    """The laws that the reactions obey. An event may change their totals."""
+    size = len(network.species)
+    basis = _echelon_basis(network)
+    independent = sorted(basis)
+    dependent = [i for i in range(size) if i not in basis]
+    link = np.zeros((size, len(independent)))
+    for column, pivot in enumerate(independent):
+        for species, weight in basis[pivot].items():
+            link[species, column] = weight
+    laws = np.zeros((len(dependent), size), np.int64)
+    for row, species in enumerate(dependent):
+        weights = {pivot: -basis[pivot].get(species, Fraction(0)) for pivot in independent}
+        multiple = math.lcm(*(weight.denominator for weight in weights.values()))
+        laws[row, species] = multiple
+        laws[row, independent] = [int(weight * multiple) for weight in weights.values()]
+    return Reduction(np.array(independent, int), np.array(dependent, int), link, laws)
+
+
+def _echelon_basis(network: Network) -> dict[int, dict[int, Fraction]]:
+    """The span of the reactions' changes in reduced row echelon form: sparse rows, by pivot.
+
+    Fractions, because a rank found in floating point depends on a threshold.
+    """
+    index = network.species_index
+    basis: dict[int, dict[int, Fraction]] = {}
+    balanced = all(sum(reaction.change.values()) == 0 for reaction in network.reactions)
+    for reaction in network.reactions:
+        if len(basis) == len(index) - balanced:
+            break
+        row = {index[name]: Fraction(step) for name, step in reaction.change.items()}
+        for pivot in [species for species in row if species in basis]:
+            _eliminate(row, pivot, basis[pivot])
+        if row:
+            pivot = min(row)
+            row = {species: weight / row[pivot] for species, weight in row.items()}
+            for other in basis.values():
+                _eliminate(other, pivot, row)
+            basis[pivot] = row
+    return basis
+
+
+def _eliminate(row: dict[int, Fraction], pivot: int, pivot_row: dict[int, Fraction]) -> None:
+    if factor := row.get(pivot):
+        for species, weight in pivot_row.items():
+            row[species] = row.get(species, 0) - factor * weight
+            if not row[species]:
+                del row[species]
