@@ -8,13 +8,17 @@ from saltus.network.sweep import grid
 from saltus.questions import first_passage, stationary, statistics
 from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
+from saltus.theory.moments import GaussianClosure, LinearNoise, MeanField
 from saltus.version import __version__
 
 __all__ = [
     "AccuracyWarning",
     "Event",
     "FirstPassage",
+    "GaussianClosure",
     "Jumps",
+    "LinearNoise",
+    "MeanField",
     "ModelError",
     "Network",
     "Paths",

@@ -1,0 +1,148 @@
+"""The stable state that moment equations reach from their initial condition.
+
+Newton's method alone finds any root, stable or not, in any basin. So the equations are integrated
+over ever longer spans, until one of two things holds:
+
+- The state is next to an isolated stable root. Newton steps then finish the job, and
+  differentiating them is implicit differentiation: the path is forgotten.
+- The state has come to rest where the Jacobian is singular, as at the end of an epidemic. Where
+  it rests depends on the path, and so do the derivatives that were integrated with it.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from saltus.errors import Status
+from saltus.theory.integrator import Integrator, Run, Tolerance
+from saltus.theory.jets import Directions, lift, value_of
+from saltus.theory.rate_equations import Params, RateEquations
+from saltus.theory.time_course import initial_state, parameters
+
+FOREVER = 1e20
+"""In units of the fastest time scale at the start."""
+NEWTON_STEPS = 4
+
+
+class _Search(NamedTuple):
+    run: Run
+    end: Any
+    isolated: Any
+    resting: Any
+
+
+def jacobian(equations: RateEquations, y: Any, params: Params) -> Any:
+    """Of the independent part, so that no conservation law makes it singular."""
+
+    def field(change: Any) -> Any:
+        return equations.restrict(equations.derivative(0.0, y + equations.extend(change), params))
+
+    return jax.jacfwd(field)(jnp.zeros_like(equations.restrict(y)))
+
+
+def newton_step(equations: RateEquations, y: Any, params: Params) -> Any:
+    velocity = equations.restrict(equations.derivative(0.0, y, params))
+    return -equations.extend(jnp.linalg.solve(jacobian(equations, y, params), velocity))
+
+
+def fastest_rate(equations: RateEquations, y: Any, params: Params) -> Any:
+    """A bound on the eigenvalues of the rate equations that no cancellation reduces."""
+    mean, params = equations.split(y, params)
+    slopes = jax.jacfwd(lambda x: equations.rates(0.0, x, params))(mean)
+    return equations.net(jnp.abs(slopes).sum(axis=1), gross=True).max()
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """A solve for `jets.differentiate`, whose answer is the stationary state."""
+
+    equations: RateEquations
+
+    def __call__(self, directions: Directions, inputs: Any, tolerance: Tolerance) -> Any:
+        equations, order = self.equations, len(directions)
+        params = lift(functools.partial(parameters, equations), order)(inputs)
+        y = lift(functools.partial(initial_state, equations), order)(inputs)
+        start, plain = value_of(y, order), value_of(params, order)
+        rate = jnp.maximum(
+            fastest_rate(equations, start, plain),
+            equations.traffic(start, plain).max() / jnp.maximum(start.max(), 1.0),
+        )
+        unit = jnp.where(rate > 0, 1 / rate, 1.0)
+        solver = Integrator(equations, order, params, tolerance, FOREVER * unit)
+        run = solver.checked(solver.begin(y, 0.01 * unit), 0.0)
+        if not equations.reduction.independent.size:
+            return y, run.status
+
+        def searching(search: _Search) -> Any:
+            going = (search.run.status == Status.OK) & (search.end < solver.horizon)
+            return going & ~search.isolated & ~search.resting
+
+        def extend(search: _Search) -> _Search:
+            run = solver.advance(search.run, search.end)
+            return _Search(
+                run, 3 * search.end, _near_stable_root(solver, run), _at_rest(solver, run)
+            )
+
+        no = jnp.array(False)
+        run, _, isolated, resting = jax.lax.while_loop(
+            searching, extend, _Search(run, unit, no, no)
+        )
+        root = lift(lambda y, p: _polish(equations, y, p)[0], order)(run.y, params)
+        y = jax.tree.map(functools.partial(jnp.where, isolated), root, run.y)
+        found = isolated | (resting & _not_repelling(equations, value_of(run.y, order), plain))
+        # Growth without bound ends as an infinite rate, and a cycle uses up the steps.
+        overflowed = run.peak.max() > jnp.finfo(unit.dtype).max ** 0.25
+        lost = overflowed | (run.status == Status.SOLVER_FAILED) | (run.status == Status.OK)
+        status = jnp.where(lost, Status.NOT_STATIONARY, run.status)
+        return y, jnp.where(found & (run.status == Status.OK), Status.OK, status)
+
+
+def _polish(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]:
+    """The root next to `y`, and the Newton steps that led to it."""
+
+    def improve(y: Any, _: None) -> tuple[Any, Any]:
+        step = newton_step(equations, y, params)
+        return y + step, step
+
+    return jax.lax.scan(improve, y, length=NEWTON_STEPS)
+
+
+def _eigenvalues(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]:
+    """The eigenvalues, and how small a real part is lost in rounding."""
+    matrix = jacobian(equations, y, params)
+    finite = jnp.isfinite(matrix).all()
+    values = jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0)), jnp.nan)
+    return values, 16 * jnp.finfo(y.dtype).eps * fastest_rate(equations, y, params)
+
+
+def _near_stable_root(solver: Integrator, run: Run) -> Any:
+    equations, params, y = solver.equations, solver.plain_params, value_of(run.y, solver.order)
+    root, steps = _polish(equations, y, params)
+    rtol, atol, _ = solver.tolerance
+    near = jnp.abs(root - y) <= 100 * atol + jnp.maximum(1e-5, 10 * rtol) * run.peak
+    converged = jnp.abs(steps[-1]) <= solver.slack(run)
+    values, noise = jax.vmap(lambda z: _eigenvalues(equations, z, params))(jnp.stack([y, root]))
+    here, there = values.real.max(axis=1)
+    # On the way to a degenerate root, the slowest rate keeps shrinking.
+    simple = jnp.abs(here - there) <= 0.1 * jnp.abs(there)
+    return (near & converged).all() & simple & (there < -noise[1])
+
+
+def _at_rest(solver: Integrator, run: Run) -> Any:
+    """Whether the velocity is all rounding, or too small to matter however long it lasts."""
+    equations, y = solver.equations, value_of(run.y, solver.order)
+    field = lift(functools.partial(equations.derivative, 0.0), solver.order)
+    rounding = 4 * jnp.finfo(y.dtype).eps * equations.traffic(y, solver.plain_params)
+    limit = rounding + solver.slack(run) / solver.horizon
+    velocities = jax.tree.leaves(field(run.y, solver.params))
+    return jnp.stack([(jnp.abs(velocity) <= limit).all() for velocity in velocities]).all()
+
+
+def _not_repelling(equations: RateEquations, y: Any, params: Params) -> Any:
+    """Whether every mode decays or stands still: none grows, and none circles for ever."""
+    values, noise = _eigenvalues(equations, y, params)
+    still = jnp.abs(values) <= noise / jnp.sqrt(jnp.finfo(y.dtype).eps) / 16
+    return ((values.real < -noise) | still).all()
