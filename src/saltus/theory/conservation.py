@@ -33,9 +33,14 @@ class Reduction:
         return (start - self.reduce(start) @ self.link.T) + reduced @ self.link.T
 
 
-@functools.lru_cache(maxsize=256)
 def reduction(network: Network) -> Reduction:
     """The laws that the reactions obey. An event may change their totals."""
+    # Copies, since JAX remembers the precision in which it first saw a NumPy array.
+    return Reduction(*(array.copy() for array in _reduce(network)))
+
+
+@functools.lru_cache(maxsize=256)
+def _reduce(network: Network) -> tuple[np.ndarray, ...]:
     size = len(network.species)
     basis = _echelon_basis(network)
     independent = sorted(basis)
@@ -50,7 +55,7 @@ def reduction(network: Network) -> Reduction:
         multiple = math.lcm(*(weight.denominator for weight in weights.values()))
         laws[row, species] = multiple
         laws[row, independent] = [int(weight * multiple) for weight in weights.values()]
-    return Reduction(np.array(independent, int), np.array(dependent, int), link, laws)
+    return np.array(independent, int), np.array(dependent, int), link, laws
 
 
 def _echelon_basis(network: Network) -> dict[int, dict[int, Fraction]]:

@@ -56,9 +56,8 @@ class LinearNoiseEquations(RateEquations):
 
     def diffusion(self, rates: Any) -> Any:
         """S diag(rates) S'."""
-        if isinstance(chain := self.network.reactions, Transitions):
-            flow = jnp.zeros(chain.rates.shape, rates.dtype)
-            flow = flow.at[chain.sources, chain.targets].set(rates)
+        if isinstance(self.network.reactions, Transitions):
+            flow = rates.reshape(self.species, self.species)
             return jnp.diag(self.net(rates, gross=True)) - flow - flow.T
         steps = self.network.stoichiometry.astype(rates.dtype)
         return product(steps * rates, steps.T)

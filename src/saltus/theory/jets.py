@@ -63,12 +63,16 @@ def _solve_jets(
     units = {name: _unit(value) for name, value in inputs.items()}
     jet: Any = inputs
     for order, names in enumerate(directions):
-        still = jax.tree.map(lambda x, n=len(names): jnp.zeros((n, *x.shape), x.dtype), jet)
+        still = _zero_slopes(jet, len(names))
         seeds = value_of(still, order)
         seeds |= {name: seeds[name].at[i].set(units[name]) for i, name in enumerate(names)}
         jet = jet, still
     answer, status = solve(directions, jet, *constants)
     return _per_unit(answer, directions, units), status
+
+
+def _zero_slopes(jet: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), jet)
 
 
 def _unit(value: Any) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from saltus.checks import whole_number
 from saltus.errors import AccuracyWarning, ModelError, Status
 from saltus.network.evaluate import evaluate
-from saltus.network.expression import Condition
+from saltus.network.expression import Condition, to_text
 from saltus.network.kinetics import named_values
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
@@ -27,6 +27,7 @@ from saltus.theory.jets import differentiate
 from saltus.theory.rate_equations import Params, RateEquations
 from saltus.theory.schedule import check_autonomous, check_params_certain, check_timed
 from saltus.theory.steady_state import SteadyState
+from saltus.theory.switches import jumps_in_counts
 from saltus.theory.time_course import TIMES, TimeCourse
 
 _EXACT = "sl.MasterEquation() or a sampling method such as sl.Direct()"
@@ -39,8 +40,8 @@ _ADVICE = {
     "max(0, ...).",
     Status.EVENT_LOOP: "events kept triggering each other at one instant.",
     Status.NOT_STATIONARY: "no stable stationary state is reached from the initial condition: "
-    "the solution oscillates, grows without bound or sits on an unstable point. Look at "
-    "sl.statistics and sl.fixed_points, or raise max_steps if it is only slow to settle.",
+    "the solution oscillates, grows without bound, or sits on an unstable or critical point. "
+    "Look at sl.statistics and sl.fixed_points, or raise max_steps if it is slow to settle.",
     Status.UNPHYSICAL: "a mean became negative. A propensity(...) must vanish when a species "
     "that its reaction consumes runs out.",
 }
@@ -65,7 +66,7 @@ class MomentMethod(Theory):
             whole_number(self.max_steps, f"{name}: max_steps", most=2**31 - 2)
 
     def statistics(self, sweep: Sweep, times: Any, distribution: Mapping[str, int]) -> Statistics:
-        self.check(sweep.network, distribution)
+        self.check(sweep, distribution)
         solve = functools.partial(_time_courses, self, sweep.network)
         moments, status = over_sweep(solve, sweep, self, times, advice=self.advice)
         fields = _fields(sweep.network, *moments)
@@ -81,21 +82,30 @@ class MomentMethod(Theory):
                 f"it out for the stable state of the equations, or use {_EXACT}."
             )
         check_autonomous(sweep.network, f"stationary with {name}")
-        self.check(sweep.network, distribution)
+        self.check(sweep, distribution)
         solve = functools.partial(_stationary_states, self, sweep.network)
         moments, status = over_sweep(solve, sweep, self, advice=self.advice)
         return Stationary(**origin(sweep, self), status=status, **_fields(sweep.network, *moments))
 
-    def check(self, network: Network, distribution: Mapping[str, int] | None = None) -> None:
+    def check(self, sweep: Sweep, distribution: Mapping[str, int] | None = None) -> None:
         """Internal: refuse what this method cannot do."""
-        name = type(self).__name__
+        name, network = type(self).__name__, sweep.network
         if distribution:
             raise ModelError(
                 f"{name} gives moments, not a distribution. Leave out distribution=, or use "
                 f"sl.FokkerPlanck(), {_EXACT}."
             )
         check_timed(network, name)
-        if not issubclass(self.equations, LinearNoiseEquations):
+        has_noise = issubclass(self.equations, LinearNoiseEquations)
+        if (has_noise or sweep.traced) and (jumps := jumps_in_counts(network)):
+            warnings.warn(
+                f"{name} linearises the network, which misses any jump at {to_text(jumps[0])}: "
+                "variances and gradients are wrong once the counts come near it. Use a smooth "
+                f"law, min and max, {_EXACT}.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        if not has_noise:
             return
         check_params_certain(network)
         for reaction in () if isinstance(network.reactions, Transitions) else network.reactions:
@@ -111,8 +121,8 @@ class MomentMethod(Theory):
         rtol, atol = (1e-8, 1e-12) if eps < 1e-10 else (2e-6, 1e-9)
         if self.rtol is not None and self.rtol < 4 * eps:
             raise ModelError(
-                f"{type(self).__name__}: rtol must be at least {4 * eps:.1e} in {counts.dtype}, got "
-                f"{self.rtol!r}. Under jit, vmap or grad, float64 needs jax.enable_x64(True)."
+                f"{type(self).__name__}: rtol must be at least {4 * eps:.1e} in {counts.dtype}, "
+                f"got {self.rtol!r}. Under jit, vmap or grad, float64 needs jax.enable_x64(True)."
             )
         rarest = jnp.where(counts > 0, counts, 1.0).min(initial=1.0)
         atol = self.atol or jnp.maximum(atol * rarest, 1e3 * jnp.finfo(counts.dtype).tiny)

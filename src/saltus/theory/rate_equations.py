@@ -71,17 +71,18 @@ class RateEquations:
         return jnp.abs(y)
 
     def rates(self, t: Any, mean: Any, params: Params, form: Form | None = None) -> Any:
+        """Of each reaction; for a rate matrix, of each pair of states."""
         if isinstance(chain := self.network.reactions, Transitions):
-            return chain.rates[chain.sources, chain.targets] * mean[chain.sources]
+            return (mean[:, None] * chain.rates.astype(mean.dtype)).ravel()
         if self._under_roots.any():  # a solver may undershoot zero by its tolerance
             mean = jnp.where(self._under_roots & (mean < 0), 0.0, mean)
         return propensities(self.network, mean, params, t, form or self.form)
 
     def net(self, rates: Any, gross: bool = False) -> Any:
         """What `rates` do to each species, or with `gross` the traffic in both directions."""
-        if isinstance(chain := self.network.reactions, Transitions):
-            gain = jnp.zeros(self.species, rates.dtype).at[chain.targets].add(rates)
-            return gain.at[chain.sources].add(rates if gross else -rates)
+        if isinstance(self.network.reactions, Transitions):
+            flow = rates.reshape(self.species, self.species)
+            return (flow + flow.T if gross else flow - flow.T).sum(axis=0)
         steps = self.network.stoichiometry.T.astype(rates.dtype)
         return product(jnp.abs(rates), np.abs(steps)) if gross else product(rates, steps)
 
@@ -122,7 +123,7 @@ class RateEquations:
             [r.net_rate for r in reactions], bool
         )
 
-    @functools.cached_property
+    @property
     def _in_formulas(self) -> np.ndarray:
         signed = zip(self.network.rate_expressions(), self.network.reactions, strict=False)
         names = {name for rate, r in signed if not r.net_rate for name in names_in(rate)}

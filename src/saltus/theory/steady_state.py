@@ -122,8 +122,9 @@ def _near_stable_root(solver: Integrator, run: Run) -> Any:
     equations, params, y = solver.equations, solver.plain_params, value_of(run.y, solver.order)
     root, steps = _polish(equations, y, params)
     rtol, atol, _ = solver.tolerance
-    near = jnp.abs(root - y) <= 100 * atol + jnp.maximum(1e-5, 10 * rtol) * run.peak
-    converged = jnp.abs(steps[-1]) <= solver.slack(run)
+    size, floor = equations.size(root), 100 * (atol + jnp.finfo(y.dtype).eps * run.peak)
+    near = jnp.abs(root - y) <= 1e-3 * size + floor + 1e-9 * run.peak
+    converged = jnp.abs(steps[-1]) <= 10 * rtol * size + floor
     values, noise = jax.vmap(lambda z: _eigenvalues(equations, z, params))(jnp.stack([y, root]))
     here, there = values.real.max(axis=1)
     # On the way to a degenerate root, the slowest rate keeps shrinking.

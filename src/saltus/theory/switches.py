@@ -13,7 +13,17 @@ import jax
 import jax.numpy as jnp
 
 from saltus.network.evaluate import evaluate, whole_exponent
-from saltus.network.expression import COMPARISONS, Call, Expr, Number, call, names_in, uses_time
+from saltus.network.expression import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    names_in,
+    uses_time,
+    walk,
+)
 from saltus.network.intervals import bounds
 from saltus.network.network import Network
 
@@ -58,6 +68,19 @@ def switches(network: Network) -> tuple[Call, ...]:
     formulas = [*network.rate_expressions(), *(event.when for event in network.events)]
     steps = dict.fromkeys(step for formula in formulas for step in steps_in(formula))
     return tuple(step for step in steps if uses_time(step) and not uses_species(step, network))
+
+
+def jumps_in_counts(network: Network) -> list[Call]:
+    """The tests and roundings of counts in the rates, other than guards such as X > 0."""
+    return [
+        node
+        for rate in network.rate_expressions()
+        for node in walk(rate)
+        if isinstance(node, Call)
+        and node.op in (*COMPARISONS, "floor", "ceil")
+        and uses_species(node, network)
+        and not (isinstance(node.args[0], Name) and node.args[1:] == (Number(0.0),))
+    ]
 
 
 def uses_species(expr: Expr, network: Network) -> bool:
