@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import os
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -115,6 +116,29 @@ class Network:
         if start not in states:
             raise ModelError(f"start must be a state from 0 to {len(states) - 1}, got {start!r}.")
         return cls.from_parts(states, transitions, {}, {str(start): Number(1.0)})
+
+    @classmethod
+    def from_sbml(
+        cls, source: str | bytes | os.PathLike[str], *, counts_per_unit: float | None = None
+    ) -> "Network":
+        """Read SBML Level 2 or 3 from a path or from text. Kinetic laws become propensities.
+
+        `counts_per_unit`, the molecules in one unit of amount, overrides the file's own units.
+        """
+        from saltus.network.sbml.read import read
+
+        return read(source, counts_per_unit)
+
+    def to_sbml(
+        self, path: str | os.PathLike[str] | None = None, *, laws: str = "mean_field"
+    ) -> str:
+        """The network as SBML Level 3 text, which is also written to `path` if that is given.
+
+        `2 A -> B @ k` gets the law k A^2, or k A (A - 1) with `laws="stochastic"`.
+        """
+        from saltus.network.sbml.write import write
+
+        return write(self, path, laws)
 
     def _assign(
         self,
