@@ -2,6 +2,9 @@
 
 from saltus import models
 from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
+from saltus.fitting.experiment import Experiment
+from saltus.fitting.fit import fit
+from saltus.fitting.records import Fit, Profile
 from saltus.network.network import Network
 from saltus.network.reaction import Event
 from saltus.network.sweep import grid
@@ -14,7 +17,9 @@ from saltus.version import __version__
 __all__ = [
     "AccuracyWarning",
     "Event",
+    "Experiment",
     "FirstPassage",
+    "Fit",
     "GaussianClosure",
     "Jumps",
     "LinearNoise",
@@ -22,6 +27,7 @@ __all__ = [
     "ModelError",
     "Network",
     "Paths",
+    "Profile",
     "Sensitivity",
     "SimulationError",
     "Stationary",
@@ -29,6 +35,7 @@ __all__ = [
     "Status",
     "__version__",
     "first_passage",
+    "fit",
     "grid",
     "load",
     "models",

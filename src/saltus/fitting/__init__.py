@@ -1,0 +1,1 @@
+"""Fitting rate constants to statistics and to measured data."""

@@ -1,0 +1,182 @@
+"""Find the header and the rows of a text file, however it was saved."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from saltus.errors import ModelError
+from saltus.fitting.numerals import is_missing, is_number
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac_roman")
+_DELIMITERS = ",;\t| "
+_HEADER_WITHIN = 200
+
+Row = tuple[int, list[str]]
+"""A line number and the cells that begin there."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows of text, each as long as the header."""
+
+    header: list[str]
+    rows: list[Row]
+    delimiter: str
+    notes: list[str]
+
+
+def folded(name: object) -> str:
+    """A column's name without the differences of case and spacing that a person overlooks."""
+    return re.sub(r"[\s_\-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
+
+
+def without_unit(name: str) -> str:
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
+
+
+def read_sheet(source: Any, label: str, expected: Collection[str]) -> Sheet:
+    """Read a path or an open file. The header is the line that has most `expected` names."""
+    wanted = {folded(name) for name in expected}
+    text = _text(source, label, expected).replace("\ufeff", "").rstrip("\x1a")
+    lines = io.StringIO(text, newline=None).readlines()
+    if not text.strip():
+        raise ModelError(f"{label} is empty.")
+    start, delimiter = _find_header(lines, wanted)
+    header = _header_cells(lines[start], delimiter)
+    for number, line in enumerate(lines[: start + 1], 1):
+        filled = [cell for cell in _cells(line, delimiter) if cell]
+        if len(filled) >= sum(map(bool, header)) and all(map(is_number, filled)):
+            raise ModelError(
+                f"{label}, line {number}: numbers come before any header. Put a line of column "
+                f"names above them, such as {', '.join(list(expected)[:3])}."
+            )
+    above = [n for n, line in enumerate(lines[:start], 1) if any(_cells(line, delimiter))]
+    rows, remarks = _body(lines, start, delimiter, header, label)
+    skipped = ", ".join(map(str, above + remarks))
+    notes = [f"{label}: lines read as titles or comments: {skipped}."] if skipped else []
+    return Sheet(header, rows, delimiter, notes)
+
+
+def _text(source: Any, label: str, expected: Collection[str]) -> str:
+    try:
+        is_path = isinstance(source, str | os.PathLike)
+        content = Path(source).expanduser().read_bytes() if is_path else source.read()
+    except OSError as error:
+        raise ModelError(f"data: cannot read {label}: {error.strerror}.") from error
+    if isinstance(content, str):
+        return content
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
+        raise ModelError(
+            f"{label} is a workbook, an archive or a saved result, not text. Save it as CSV, or "
+            "read it first with pandas.read_excel, pandas.read_csv or sl.load."
+        )
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content.count(0) > len(content) / 4:
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise ModelError(f"{label} is damaged, or not text. Save it again as CSV.") from None
+    # Digits are the same in every code page, so the one that spells the expected names will do.
+    readings = [content.decode(page, "replace") for page in (*_CODE_PAGES, "utf-8")]
+    spelled = [folded(name) for name in expected if not name.isascii()]
+    return max(readings, key=lambda text: sum(name in folded(text[: 10**5]) for name in spelled))
+
+
+def _reader(lines: list[str], delimiter: str, strict: bool = False) -> Any:
+    if delimiter == " ":
+        lines = [line.strip().replace("\t", " ") + "\n" for line in lines]
+    elif strict:
+        lines = [re.sub(rf'" +(?=[{delimiter}]|$)', '"', line) for line in lines]
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    head = line[: csv.field_size_limit()]
+    return [cell.strip().strip("\u200b") for cell in next(_reader([head], delimiter), [])]
+
+
+def _header_cells(line: str, delimiter: str) -> list[str]:
+    # numpy.savetxt writes its header as a comment.
+    return _cells(re.sub(r"^#+\s+", "", line), delimiter)
+
+
+def _find_header(lines: list[str], wanted: set[str]) -> tuple[int, str]:
+    """The index of the header line, and the delimiter."""
+    head = [(i, line) for i, line in enumerate(lines[:_HEADER_WITHIN]) if line.strip()]
+
+    def merit(choice: tuple[int, str]) -> tuple[Any, ...]:
+        position, delimiter = choice
+        names = _header_cells(head[position][1], delimiter)
+        known = len(wanted & {folded(form) for n in names for form in (n, without_unit(n))})
+        below = (_cells(line, delimiter) for _, line in head[position + 1 : position + 6])
+        first = next((cells for cells in below if any(cells)), [])
+        numbers = sum(map(is_number, first))
+        # A title can hold the expected words too, but it has no row of numbers right below it.
+        plausible = delimiter != " " or len(first) == len(names)
+        worded = any(name and not is_number(name) for name in names)
+        return plausible, known, worded and numbers > 0, len(first) == len(names), -position
+
+    choices = [
+        (position, delimiter)
+        for position, (_, line) in enumerate(head)
+        for delimiter in _DELIMITERS
+        # A lone column has no delimiter, and must not be split at its decimal commas.
+        if delimiter in line.strip() or delimiter == "\t"
+    ]
+    position, delimiter = max(choices, key=merit)
+    return head[position][0], delimiter
+
+
+def _body(
+    lines: list[str], start: int, delimiter: str, header: list[str], label: str
+) -> tuple[list[Row], list[int]]:
+    """The rows below the header, and the line numbers of comments and repeated headers."""
+    remarks = [
+        number
+        for number, line in enumerate(lines[start + 1 :], start + 2)
+        if line.lstrip().startswith("#") and not re.match(r"\s*#[A-Z/0]+[!?A]", line)
+    ]
+    comments = set(remarks)
+    body = ["\n" if n in comments else line for n, line in enumerate(lines, 1)][start + 1 :]
+    reader, rows, number = _reader(body, delimiter, strict=True), [], start + 2
+    try:
+        for raw in reader:
+            cells = [cell.strip().strip("\u200b") for cell in raw]
+            if cells == header:
+                remarks.append(number)
+            elif not all(map(is_missing, cells)):
+                _check_width(cells, header, delimiter, f"{label}, line {number}")
+                rows.append((number, (cells + [""] * len(header))[: len(header)]))
+            number = start + 2 + reader.line_num
+    except csv.Error as error:
+        raise ModelError(f"{label}, line {number}: a quotation mark is astray ({error}).") from None
+    return rows, sorted(remarks)
+
+
+def _check_width(cells: list[str], header: list[str], delimiter: str, where: str) -> None:
+    # Spreadsheets leave out empty cells at the end of a row. Between spaces, any may be the gap.
+    if any(cells[len(header) :]) or (delimiter == " " and len(cells) < len(header)):
+        cause = {
+            ",": "Decimal commas need quotes around them, or semicolons between the columns.",
+            " ": "Between spaces, a missing value must be written as NA.",
+        }
+        raise ModelError(
+            f"{where} has {len(cells)} cells, but the header has {len(header)} "
+            f"({', '.join(header)}). {cause.get(delimiter, 'Give every column a name.')}"
+        )

@@ -1,0 +1,152 @@
+"""Whether the model, at its best, differs from the data by more than the noise."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from saltus.fitting.noise import ESTIMATED_SCALE
+from saltus.fitting.observations import Observations, Scatter, Series
+from saltus.fitting.uncertainty import Linearised, split_by_series
+
+SIGNIFICANT = 1e-3
+_EXACT_TOLERANCE = 1e-3
+
+
+class Goodness(NamedTuple):
+    p_value: float
+    """NaN if nothing could be tested."""
+    misfit: float
+    """The largest root mean square error of any series, relative to that of its values."""
+    worst: str
+    poor: bool
+
+
+def goodness(fit: Linearised) -> Goodness:
+    tests, misfits, poor = [], [], False
+    for one, entries in fit.experiments():
+        tests += [p for p in _tests(fit, one, entries) if not np.isnan(p)]
+        own = list(_misfits(fit, one, entries))
+        poor |= one.exact and max(own)[0] > _EXACT_TOLERANCE
+        misfits += own
+    # Bonferroni's bound, since experiments and columns are tested one by one.
+    p_value = min(1.0, len(tests) * min(tests)) if tests else np.nan
+    return Goodness(float(p_value), *max(misfits), bool(poor or p_value < SIGNIFICANT))
+
+
+def _misfits(
+    fit: Linearised, one: Observations, entries: np.ndarray
+) -> Iterator[tuple[float, str]]:
+    for series, at in split_by_series(one, entries):
+        # A covariance may be zero, and then its relative error means nothing.
+        if series.statistic != "covariance" or one.series[0].statistic == "covariance":
+            error = np.linalg.norm(fit.residuals[at] * fit.scale[at])
+            yield float(error / (np.linalg.norm(series.value) or 1.0)), series.title
+
+
+def _tests(fit: Linearised, one: Observations, entries: np.ndarray) -> Iterator[float]:
+    parts = list(split_by_series(one, entries))
+    if one.scatter:
+        scale = np.concatenate([_steady_scale(fit, series, at) for series, at in parts])
+        residuals = fit.residuals[entries] * fit.scale[entries] / scale
+        scatter = [s._replace(deviations=s.deviations / scale[s.entries]) for s in one.scatter]
+        yield _against_scatter(residuals, fit.basis[entries], scatter)
+    elif one.clusters is not None:
+        yield _between_replicates(fit, one, entries, one.clusters)
+    elif not one.exact:
+        for series, at in parts:
+            estimated = series.noise in ESTIMATED_SCALE
+            yield (_against_own_noise if estimated else _against_known_noise)(fit, series, at)
+
+
+def _steady_scale(fit: Linearised, series: Series, at: np.ndarray) -> np.ndarray:
+    """One draw in a bin that the model finds nearly impossible must not drown all the others."""
+    if series.noise != "poisson":
+        return fit.scale[at]
+    return np.sqrt((fit.scale[at] ** 2 + series.value / series.weight + series.weight**-2.0) / 2)
+
+
+def _against_scatter(residuals: np.ndarray, basis: np.ndarray, scatter: Sequence[Scatter]) -> float:
+    """The sum of squares, against its law under the correlations that the groups show.
+
+    That law is a weighted sum of chi-squares, with the eigenvalues of the covariance of the
+    residuals as weights. Its first two moments give an F law (Satterthwaite).
+    """
+    from scipy.special import fdtrc
+
+    whole = square = noise = 0.0
+    absorbed = np.zeros((basis.shape[1],) * 2)
+    for entries, deviations, degrees in scatter:
+        along = deviations @ basis[entries]
+        narrow = min(deviations, deviations.T, key=len)
+        own_square = np.sum((narrow @ narrow.T) ** 2) - 2 * np.sum((deviations.T @ along) ** 2)
+        whole += np.sum(deviations**2)
+        square += own_square
+        noise += (own_square + np.sum((along.T @ along) ** 2)) / degrees
+        absorbed += along.T @ along
+    expected, total = whole - np.trace(absorbed), residuals @ residuals
+    square += np.sum(absorbed**2)
+    if expected <= 1e-6 * whole or min(square, noise) <= 0:
+        # The unknowns can absorb all of the noise, so anything that is left is misfit.
+        return 0.0 if total > 20 * max(whole, 1) else np.nan
+    return fdtrc(expected**2 / square, expected**2 / noise, total / expected)
+
+
+def _between_replicates(
+    fit: Linearised, one: Observations, entries: np.ndarray, clusters: np.ndarray
+) -> float:
+    """Mean residuals at each time, against the spread of the replicates about them."""
+    keys = [(np.full_like(s.slot, k), s.point, s.slot, s.level) for k, s in enumerate(one.series)]
+    _, place = np.unique(np.concatenate(keys, axis=1), axis=1, return_inverse=True)
+    counts, sums = np.zeros((2, clusters.max() + 1, place.max() + 1))
+    np.add.at(counts, (clusters, place), 1)
+    np.add.at(sums, (clusters, place), fit.residuals[entries])
+    replicates, size = np.count_nonzero(counts, axis=0), counts.sum(axis=0)
+    if not (shared := replicates > 1).any():
+        return np.nan
+    basis = np.zeros((len(size), fit.basis.shape[1]))
+    np.add.at(basis, place, fit.basis[entries])
+    spread = np.sqrt(replicates / np.maximum(replicates - 1, 1) / size)
+    deviations = ((sums - counts * sums.sum(axis=0) / size) * spread)[:, shared]
+    scatter = Scatter(np.arange(shared.sum()), deviations, len(counts) - 1)
+    means, basis = sums.sum(axis=0) / np.sqrt(size), basis / np.sqrt(size)[:, None]
+    return _against_scatter(means[shared], basis[shared], [scatter])
+
+
+def _against_known_noise(fit: Linearised, series: Series, at: np.ndarray) -> float:
+    """Pearson's chi-square, with the wider law that it has for small Poisson means."""
+    from scipy.special import chdtrc
+
+    residuals, degrees, variance = fit.residuals[at], fit.degrees(at), 0.0
+    if series.noise == "poisson":
+        steady = np.maximum(fit.scale[at] ** 2, 0.5)
+        share = fit.scale[at] ** 2 / steady
+        residuals, degrees = residuals * np.sqrt(share), degrees * share.mean()
+        variance = np.sum(share / steady)
+    if degrees < 0.5:
+        return np.nan
+    stretch = 1 + variance / (2 * degrees)
+    return chdtrc(degrees / stretch, residuals @ residuals / stretch)
+
+
+def _against_own_noise(fit: Linearised, series: Series, at: np.ndarray) -> float:
+    """With the noise level unknown: against the replicates, or else by streaks of residuals."""
+    from scipy.special import betainc, fdtrc
+
+    residuals = fit.residuals[at]
+    _, place, sizes = np.unique(
+        [series.point, series.slot], axis=1, return_inverse=True, return_counts=True
+    )
+    means = np.bincount(place, residuals) / sizes
+    within, pure = np.sum((residuals - means[place]) ** 2), len(at) - len(sizes)
+    lacking = fit.degrees(at) - pure
+    if residuals @ residuals < len(at) / 2 and series.noise == "gaussian":
+        return np.nan  # The fit is perfect, and the residuals are the solver's.
+    if pure >= 4 and lacking >= 0.5 and within > 0:
+        return fdtrc(lacking, pure, (sizes @ means**2 / lacking) / (within / pure))
+    if lacking < 4:
+        return np.nan
+    # Durbin and Watson's ratio, over 4, is close to a symmetric beta law.
+    n, ratio = len(means), np.sum(np.diff(means) ** 2) / (4 * means @ means)
+    shape = ((n * n - 1) / (n - 2) - 1) / 2
+    return betainc(shape, shape, min(ratio * n / (n - 1), 1.0))
