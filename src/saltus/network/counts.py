@@ -15,7 +15,7 @@ def is_count(value: Any, xp: ModuleType = np) -> Any:
     """Whether `value` is a count, up to the rounding that makes 25 into 24.999999999999996."""
     nearest = xp.round(value)
     slack = xp.minimum(1e-9 + 4 * xp.finfo(nearest.dtype).eps * nearest, 1e-3)
-    return (xp.abs(value - nearest) <= slack) & (nearest >= 0) & (nearest <= MAX_COUNT)
+    return (xp.abs(value - nearest) <= slack) & (nearest >= 0) & (nearest <= float(MAX_COUNT))
 
 
 def checked_counts(value: Any, what: str, whole: bool = True) -> np.ndarray:
