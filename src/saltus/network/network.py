@@ -325,4 +325,5 @@ def _parsed_event(event: Event, known: Sequence[str]) -> Event:
         {k: parse_expression(v, known, f"{event!r}: {k}") for k, v in event.assignments},
         at_start=event.at_start,
         values_at_trigger=event.values_at_trigger,
+        persistent=event.persistent,
     )

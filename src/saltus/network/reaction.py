@@ -53,12 +53,15 @@ class Event:
         at_start: whether a condition that already holds at time 0 fires then.
         values_at_trigger: compute the values from the state at the instant of the trigger, and
             not from the state that simultaneous events listed earlier have left.
+        persistent: fire even if a simultaneous event listed earlier has made the condition false
+            again.
     """
 
     when: Any
     assignments: tuple[tuple[str, Any], ...]
     at_start: bool
     values_at_trigger: bool
+    persistent: bool
 
     def __init__(
         self,
@@ -67,6 +70,7 @@ class Event:
         *,
         at_start: bool = True,
         values_at_trigger: bool = False,
+        persistent: bool = True,
     ) -> None:
         if not isinstance(set, Mapping) or not set:
             raise ModelError(
@@ -76,6 +80,7 @@ class Event:
         object.__setattr__(self, "assignments", tuple(set.items()))
         object.__setattr__(self, "at_start", bool(at_start))
         object.__setattr__(self, "values_at_trigger", bool(values_at_trigger))
+        object.__setattr__(self, "persistent", bool(persistent))
 
     @property
     def set(self) -> dict[str, Any]:
@@ -85,6 +90,7 @@ class Event:
         values = {name: as_written(value) for name, value in self.assignments}
         options = "" if self.at_start else ", at_start=False"
         options += ", values_at_trigger=True" if self.values_at_trigger else ""
+        options += "" if self.persistent else ", persistent=False"
         return f"Event(when={as_written(self.when)!r}, set={values!r}{options})"
 
 
