@@ -8,7 +8,10 @@ RICH = sl.Network(
     "go: 2 time + λ <-> 0 @ k * sin(t)^2, propensity(where(λ > 1 and not time < 2, -k, 1e999))",
     {"k": 0.1, "N": 5},
     {"λ": "floor(N / 2)"},
-    [sl.Event("t >= 2", {"k": "2 * k", "λ": 3}, at_start=False, values_at_trigger=True)],
+    [
+        sl.Event("t >= 2", {"k": "2 * k", "λ": 3}, at_start=False, values_at_trigger=True),
+        sl.Event("λ > 2", {"k": 1}, persistent=False),
+    ],
     {"total": "time + λ"},
 )
 

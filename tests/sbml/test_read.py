@@ -282,10 +282,11 @@ def test_events_keep_their_options_and_are_ordered_by_priority():
         species("X", 1),
         parameter("k", 1, False),
         event("time >= 1", "a", priority=1, initial=False, early=False, k="X"),
-        event("time >= 1", "b", priority=2, delay=0, X=5),
+        event("time >= 1", "b", priority=2, delay=0, persistent=False, X=5),
     )
     assert list(map(repr, network.events)) == [
-        "Event(when='t >= 1', set={'X': 5}, at_start=False, values_at_trigger=True)",
+        "Event(when='t >= 1', set={'X': 5}, at_start=False, values_at_trigger=True, "
+        "persistent=False)",
         "Event(when='t >= 1', set={'k': 'X'})",
     ]
 
@@ -293,10 +294,10 @@ def test_events_keep_their_options_and_are_ordered_by_priority():
 @pytest.mark.parametrize(
     "events",
     [
-        [event("X > 20", "a", X=10), event("X <= 5", "b", X=10)],
-        [event("time >= 1", "a", X=0), event("2 < time", "b", X=9), event("X > 20", "c", X=1)],
-        [event("X > 20", "a", X=0), event("X > 20", "b", persistent=False, X=1)],
-        [event("time >= 1", "a", priority=1, X=0), event("time >= 2", "b", priority=1, X=1)],
+        [event("X > 20", "a", 1, X=10), event("X <= 20", "b", 1, X=10)],
+        [event("time >= 1", "a", 1, X=0), event("2 < time", "b", 1, X=9)],
+        [event("time >= 1", "a", 1, X=0), event("X > 20", "b", 1, X=1)],
+        [event("X > 20", "a", X=0), event("X > 20", "b", X=1)],
     ],
 )
 def test_events_that_cannot_get_in_each_others_way_are_accepted(events):
@@ -322,12 +323,6 @@ REFUSED = {
         unit("dozen", "item", multiplier=12),
         species("Y", 1, substanceUnits="dozen"),
         reaction("X -> Y", "1", "b"),
-    ],
-    "a persistent event": [event("X > 20", "a", X=0), event("X > 15", "b", X=1)],
-    "event 'c': .* persistent": [
-        event("time > 1", "a", X=30),
-        event("time > 1", "b", X=0),
-        event("X > 20", "c", X=1),
     ],
     "random order": [event("time > 1", "a", 1, X=0), event("time > 1", "b", 1, X=1)],
     "a priority that changes": [event("time > 1", "a", "X", X=0), event("time > 2", "b", 1, X=1)],

@@ -18,7 +18,7 @@ AWKWARD = sl.Network(
     [
         sl.Event("t >= 2", {"λ": "2 * λ", "a_b": 3}),
         sl.Event("A > 5", {"A": "A - 1"}, at_start=False, values_at_trigger=True),
-        sl.Event("A > 5", {"A": 0}),
+        sl.Event("A > 5", {"A": 0}, persistent=False),
     ],
     {"Σ": "A + `t`", "same": "A", "one": "1"},
 )

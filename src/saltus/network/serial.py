@@ -77,6 +77,7 @@ def _event(event: Event) -> dict[str, Any]:
         "assignments": [[name, _expression(value)] for name, value in event.assignments],
         "at_start": event.at_start,
         "values_at_trigger": event.values_at_trigger,
+        "persistent": event.persistent,
     }
 
 

@@ -1,8 +1,7 @@
 """SBML events as saltus events, where the two mean the same.
 
-saltus fires simultaneous events in a fixed order, and drops one whose condition has stopped
-holding by its turn. SBML draws lots between equal priorities, and fires a persistent event
-regardless. A model in which that could matter is refused.
+saltus fires simultaneous events in a fixed order, whereas SBML draws lots between equal priorities.
+A model in which that could matter is refused.
 """
 
 import itertools
@@ -27,9 +26,6 @@ class _Entry(NamedTuple):
     event: Event
     priority: float | None
 
-    def changes(self, *exprs: Expr) -> bool:
-        return any(name in self.event.set for expr in exprs for name in names_in(expr))
-
 
 def read_events(model: Any, symbols: Symbols, start: Mapping[str, float]) -> list[Event]:
     """`start` holds the initial count of each species."""
@@ -39,18 +35,15 @@ def read_events(model: Any, symbols: Symbols, start: Mapping[str, float]) -> lis
         if (event := _event(element, symbols)) is not None
     ]
     entries.sort(key=lambda entry: math.inf if entry.priority is None else -entry.priority)
-    together = {
-        (i, j)
-        for (i, a), (j, b) in itertools.combinations(enumerate(entries), 2)
-        if _may_coincide(a.event, b.event, symbols, start)
-    }
-    for i, j in sorted(together):
-        _check_order(entries[i], entries[j])
-        _check_persistence(entries[i], entries[j])
-        # The first of the two can trigger a third event, and the second undo that.
-        for k, third in enumerate(entries):
-            if k not in (i, j) and entries[i].changes(third.event.when):
-                _check_persistence(entries[j], third)
+    for a, b in itertools.combinations(entries, 2):
+        tied = a.priority is not None and a.priority == b.priority
+        rivals = tied and (_affects(a.event, b.event) or _affects(b.event, a.event))
+        if rivals and _may_coincide(a.event, b.event, symbols, start):
+            raise refusal(
+                b.element,
+                f"it has the same priority as the event on line {a.element.getLine()}, and firing "
+                "events in random order is not supported. Give them different priorities.",
+            )
     return [entry.event for entry in entries]
 
 
@@ -82,6 +75,7 @@ def _event(element: Any, symbols: Symbols) -> Event | None:
         values,
         at_start=level_3 and not trigger.getInitialValue(),
         values_at_trigger=element.getUseValuesFromTriggerTime(),
+        persistent=not level_3 or trigger.getPersistent(),
     )
 
 
@@ -92,29 +86,9 @@ def _priority(element: Any, symbols: Symbols) -> float | None:
     return symbols.constant(expression(element.getPriority(), symbols.running), element, "priority")
 
 
-def _check_order(a: _Entry, b: _Entry) -> None:
-    def affects(first: _Entry, second: _Entry) -> bool:
-        read = [] if second.event.values_at_trigger else list(second.event.set.values())
-        overwrites = not first.event.set.keys().isdisjoint(second.event.set)
-        return overwrites or first.changes(second.event.when, *read)
-
-    if a.priority is not None and a.priority == b.priority and (affects(a, b) or affects(b, a)):
-        raise refusal(
-            b.element,
-            f"it has the same priority as the event on line {a.element.getLine()}, and firing "
-            "events in random order is not supported. Give them different priorities.",
-        )
-
-
-def _check_persistence(earlier: _Entry, later: _Entry) -> None:
-    persistent = later.element.getLevel() == 2 or later.element.getTrigger().getPersistent()
-    if persistent and earlier.changes(later.event.when):
-        raise refusal(
-            later.element,
-            f"the event on line {earlier.element.getLine()} may fire at the same instant and undo "
-            "its trigger, and a persistent event that then still fires is not supported. List it "
-            'first, or give its trigger persistent="false" (Level 3).',
-        )
+def _affects(first: Event, second: Event) -> bool:
+    read = [second.when, *([] if second.values_at_trigger else second.set.values())]
+    return not first.set.keys().isdisjoint([*second.set, *(n for e in read for n in names_in(e))])
 
 
 def _may_coincide(a: Event, b: Event, symbols: Symbols, start: Mapping[str, float]) -> bool:

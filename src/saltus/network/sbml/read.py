@@ -13,7 +13,7 @@ from saltus.network.counts import MAX_COUNT, is_count
 from saltus.network.expression import Expr, Name, Number, substitute
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
-from saltus.network.reaction import Event, Reaction
+from saltus.network.reaction import Reaction
 from saltus.network.sbml.algebra import times
 from saltus.network.sbml.document import name_of, note, read_document, refusal
 from saltus.network.sbml.events import read_events
@@ -58,7 +58,10 @@ def _network(model: Any, symbols: Symbols) -> Network:
         _as_matrix(reactions, list(init)) if note(model, "rateMatrix") else reactions,
         symbols.params,
         _substituted(init, fixed),
-        [_substituted_event(event, fixed) for event in events],
+        [
+            e.replaced(when=substitute(e.when, fixed), set=_substituted(e.set, fixed))
+            for e in events
+        ],
         _substituted(observables, fixed),
     )
 
@@ -105,15 +108,6 @@ def _initial_count(species: Any, symbols: Symbols) -> Expr:
 
 def _substituted(exprs: dict[str, Expr], fixed: dict[str, Number]) -> dict[str, Expr]:
     return {name: substitute(expr, fixed) for name, expr in exprs.items()}
-
-
-def _substituted_event(event: Event, fixed: dict[str, Number]) -> Event:
-    return Event(
-        substitute(event.when, fixed),
-        _substituted(event.set, fixed),
-        at_start=event.at_start,
-        values_at_trigger=event.values_at_trigger,
-    )
 
 
 def _as_matrix(reactions: list[Reaction], states: list[str]) -> Transitions | list[Reaction]:

@@ -118,10 +118,8 @@ class _Writer:
     def add_event(self, event: Event, position: int) -> None:
         id, early = self.new_id(f"event_{position}"), event.values_at_trigger
         element = _add(self.model, "Events", "event", id=id, useValuesFromTriggerTime=early)
-        start = _text(not event.at_start)
-        self.add_math(
-            SubElement(element, "trigger", initialValue=start, persistent="false"), event.when
-        )
+        options = {"initialValue": _text(not event.at_start), "persistent": _text(event.persistent)}
+        self.add_math(SubElement(element, "trigger", options), event.when)
         self.add_math(SubElement(element, "priority"), Number(len(self.network.events) - position))
         for name, value in event.assignments:
             target = _add(element, "EventAssignments", "eventAssignment", variable=self.ids[name])
