@@ -11,18 +11,24 @@ from saltus.network.sweep import grid
 from saltus.questions import first_passage, stationary, statistics
 from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
+from saltus.theory.fixed_points import FixedPoints, fixed_points
+from saltus.theory.master.method import MasterEquation
 from saltus.theory.moments import GaussianClosure, LinearNoise, MeanField
+from saltus.theory.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
 from saltus.version import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "Autocorrelation",
     "Event",
     "Experiment",
     "FirstPassage",
     "Fit",
+    "FixedPoints",
     "GaussianClosure",
     "Jumps",
     "LinearNoise",
+    "MasterEquation",
     "MeanField",
     "ModelError",
     "Network",
@@ -30,15 +36,19 @@ __all__ = [
     "Profile",
     "Sensitivity",
     "SimulationError",
+    "Spectrum",
     "Stationary",
     "Statistics",
     "Status",
     "__version__",
+    "autocorrelation",
     "first_passage",
     "fit",
+    "fixed_points",
     "grid",
     "load",
     "models",
+    "power_spectrum",
     "stationary",
     "statistics",
 ]

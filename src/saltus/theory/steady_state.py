@@ -110,7 +110,7 @@ def _polish(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]
     return jax.lax.scan(improve, y, length=NEWTON_STEPS)
 
 
-def _eigenvalues(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]:
+def eigenvalues(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]:
     """The eigenvalues, and how small a real part is lost in rounding."""
     matrix = jacobian(equations, y, params)
     finite = jnp.isfinite(matrix).all()
@@ -125,7 +125,7 @@ def _near_stable_root(solver: Integrator, run: Run) -> Any:
     size, floor = equations.size(root), 100 * (atol + jnp.finfo(y.dtype).eps * run.peak)
     near = jnp.abs(root - y) <= 1e-3 * size + floor + 1e-9 * run.peak
     converged = jnp.abs(steps[-1]) <= 10 * rtol * size + floor
-    values, noise = jax.vmap(lambda z: _eigenvalues(equations, z, params))(jnp.stack([y, root]))
+    values, noise = jax.vmap(lambda z: eigenvalues(equations, z, params))(jnp.stack([y, root]))
     here, there = values.real.max(axis=1)
     # On the way to a degenerate root, the slowest rate keeps shrinking.
     simple = jnp.abs(here - there) <= 0.1 * jnp.abs(there)
@@ -144,6 +144,6 @@ def _at_rest(solver: Integrator, run: Run) -> Any:
 
 def _not_repelling(equations: RateEquations, y: Any, params: Params) -> Any:
     """Whether every mode decays or stands still: none grows, and none circles for ever."""
-    values, noise = _eigenvalues(equations, y, params)
+    values, noise = eigenvalues(equations, y, params)
     still = jnp.abs(values) <= noise / jnp.sqrt(jnp.finfo(y.dtype).eps) / 16
     return ((values.real < -noise) | still).all()
