@@ -12,6 +12,7 @@ from saltus.questions import first_passage, stationary, statistics
 from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
 from saltus.theory.fixed_points import FixedPoints, fixed_points
+from saltus.theory.fokker_planck.method import FokkerPlanck
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.moments import GaussianClosure, LinearNoise, MeanField
 from saltus.theory.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
@@ -23,6 +24,7 @@ __all__ = [
     "Event",
     "Experiment",
     "FirstPassage",
+    "FokkerPlanck",
     "Fit",
     "FixedPoints",
     "GaussianClosure",

@@ -1,0 +1,275 @@
+"""The law in time: explicit steps that keep it non-negative, on a mesh that moves with it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.errors import Status
+from saltus.theory import schedule
+from saltus.theory.fokker_planck import frame, scheme
+from saltus.theory.fokker_planck.long_run import Arrivals
+from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
+from saltus.theory.fokker_planck.region import Problem, Region, outcome_at_start, region_of
+from saltus.theory.fokker_planck.summary import Summary, disagreement, summarise
+from saltus.theory.fokker_planck.verdict import (
+    EDGE_LIMIT,
+    INVALID_LIMIT,
+    Verdict,
+    need_of_cells,
+    verdict,
+)
+
+ALL_ARRIVED = 1e-18
+STEP_COST = 50
+"""Planning a step costs about as much as this many of its stages."""
+
+
+class Watch(NamedTuple):
+    """What is kept to judge the solve by."""
+
+    stages: Any
+    edge: Any
+    invalid: Any
+    bad_event: Any
+    diffusion: Any
+    """The time integral of `scheme.added_diffusion`."""
+    reach: Any
+    """The largest probability that each node has held."""
+
+
+class State(NamedTuple):
+    stretch: Any
+    """The row of the timetable."""
+    elapsed: Any
+    """Since the stretch began: the first steps after an event are too short to add to t."""
+    region: Region
+    window: Any
+    law: Any
+    """Given that no stop has been reached."""
+    survival: Any
+    arrived: Any
+    """By outcome: the probability so far, and the same weighted by time; (2, outcomes)."""
+    watch: Watch
+
+
+class Horizon(NamedTuple):
+    """The static limits of a time course."""
+
+    stretches: int
+    max_steps: int
+
+
+def statistics(
+    problem: Problem, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
+) -> tuple[Summary, Verdict]:
+    def report(problem: Problem, state: State, params: Mapping[str, Any], t: Any) -> Summary:
+        mesh = Mesh.uniform(state.window, problem.cells)
+        return summarise(problem, state.region, mesh, state.law, params, t)
+
+    fine, coarse, judge = _on_two_meshes(problem, horizon, report, params, start, times)
+    return fine, judge(disagreement(fine, coarse))
+
+
+def passage(
+    problem: Problem,
+    horizon: Horizon,
+    tolerance: Any,
+    params: Mapping[str, Any],
+    start: Any,
+    times: Any,
+) -> tuple[tuple[Arrivals, Any], Verdict]:
+    """The arrivals up to the last of `times`, and the survival at each."""
+
+    def arrivals(arrived: Any, survival: Any) -> Arrivals:
+        chance, time = arrived[-1]
+        return Arrivals(chance, time / chance, time.sum() / chance.sum(), survival[-1])
+
+    fine, coarse, judge = _on_two_meshes(problem, horizon, _tally, params, start, times)
+    answer, error = arrivals(*fine).compared(arrivals(*coarse), tolerance)
+    return (answer, fine[1]), judge(jnp.maximum(error, jnp.abs(fine[1] - coarse[1]).max()))
+
+
+def survival(
+    problem: Problem, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
+) -> tuple[Any, Verdict]:
+    fine, coarse, judge = _on_two_meshes(problem, horizon, _tally, params, start, times)
+    return fine[1], judge(jnp.abs(fine[1] - coarse[1]).max())
+
+
+def _tally(_: Problem, state: State, *__: Any) -> tuple[Any, Any]:
+    return state.arrived, state.survival
+
+
+def _on_two_meshes(
+    problem: Problem,
+    horizon: Horizon,
+    report: Callable[..., Any],
+    params: Mapping[str, Any],
+    start: Any,
+    times: Any,
+) -> tuple[Any, Any, Callable[[Any], Verdict]]:
+    """(fine reports, coarse reports, a function from their disagreement to the verdict)."""
+    table = schedule.timetable(problem.plane.network, params, times[-1], horizon.stretches)
+    inputs = table, start, times
+    last, fine = _evolve(problem, horizon, report, *inputs)
+    _, coarse = _evolve(problem.coarsened(), horizon, report, *jax.lax.stop_gradient(inputs))
+    watch = jax.lax.stop_gradient(last.watch)
+    failures = {
+        Status.EVENT_LOOP: (table.status != Status.OK).any(),
+        Status.INVALID_PROPENSITY: watch.invalid > INVALID_LIMIT,
+        Status.INVALID_COUNT: watch.bad_event > INVALID_LIMIT,
+        Status.STALLED: ~(watch.stages < horizon.max_steps),
+        Status.TRUNCATED: watch.edge > EDGE_LIMIT,
+    }
+    need = need_of_cells(problem, watch.diffusion, watch.reach)
+    return fine, coarse, lambda error: verdict(error, failures, need)
+
+
+def _evolve(
+    problem: Problem,
+    horizon: Horizon,
+    report: Callable[..., Any],
+    table: schedule.Timetable,
+    start: Any,
+    times: Any,
+) -> tuple[State, Any]:
+    def reach(state: State, t: Any) -> tuple[State, Any]:
+        final = table.stretch_of(t)
+
+        def duration(state: State) -> Any:
+            end = jnp.where(state.stretch < final, table.time[state.stretch + 1], t)
+            return end - table.time[state.stretch]
+
+        def unfinished(state: State) -> Any:
+            alive = (state.watch.stages < horizon.max_steps) & (state.survival > 0)
+            return alive & ((state.stretch < final) | (state.elapsed < duration(state)))
+
+        def step(state: State) -> State:
+            return _step(problem, horizon, table, state, duration(state))
+
+        def step_or_cross(state: State) -> State:
+            within = state.elapsed < duration(state)
+            return jax.lax.cond(within, step, lambda s: _cross(problem, table, s), state)
+
+        state = jax.lax.while_loop(
+            unfinished, step_or_cross if len(table.time) > 1 else step, state
+        )
+        return state, report(problem, state, table.row(state.stretch).params, t)
+
+    return jax.lax.scan(reach, _initial(problem, table.row(0), start), times)
+
+
+def _initial(problem: Problem, row: schedule.Timetable, start: Any) -> State:
+    start = schedule.jump(problem.plane.network, row, start)
+    region = region_of(problem, row.params, start)
+    point = start[problem.plane.coordinates]
+    window = fitted_window(problem, region, jnp.stack([point, point]))
+    law = Mesh.uniform(window, problem.cells).deposit(point, 1.0)
+    zero = jnp.zeros((), law.dtype)
+    negative = (start < 0).any().astype(law.dtype)
+    watch = Watch(zero, zero, zero, negative, jnp.zeros_like(window), jnp.zeros_like(law))
+    met = (outcome_at_start(problem, region) == np.arange(problem.outcomes)).astype(law.dtype)
+    arrived = jnp.stack([met, 0 * met])
+    return State(jnp.int32(0), zero, region, window, law, 1 - met.sum(), arrived, watch)
+
+
+def _step(
+    problem: Problem, horizon: Horizon, table: schedule.Timetable, state: State, duration: Any
+) -> State:
+    """One step, with the rates frozen at its middle."""
+    row, region, plane = table.row(state.stretch), state.region, problem.plane
+    t, left = row.time + state.elapsed, duration - state.elapsed
+    now = jnp.maximum(t, row.stop.after)
+    step, wanted = frame.plan_step(problem, region, row.params, state.window, state.law, now, left)
+    last = step >= left
+    step = jnp.where(last, left, step)
+    window, mesh, travel = frame.moved(problem, region, state.window, wanted)
+    field = scheme.field_on(problem, region, mesh, row.params, t + step / 2)
+    rates = scheme.central_rates(plane, mesh, field, travel / step)
+    budget = horizon.max_steps - state.watch.stages
+    law, stages = _advance(state.law, step * rates, scheme.offsets_of(plane), budget)
+
+    old = state.watch
+    watch = old._replace(
+        stages=old.stages + stages + STEP_COST,
+        edge=jnp.maximum(old.edge, state.survival * law.sum(where=mesh.at_open_edge(region))),
+        invalid=jnp.maximum(old.invalid, state.survival * law.sum(where=field.invalid)),
+    )
+    if plane.dimension == 2:
+        diffusion = step * scheme.added_diffusion(plane, mesh, rates, field, law)
+        watch = watch._replace(
+            diffusion=old.diffusion + diffusion, reach=jnp.maximum(old.reach, law)
+        )
+    state = state._replace(
+        elapsed=jnp.where(last, duration, state.elapsed + step),
+        window=window,
+        law=law / law.sum(),
+        watch=jax.lax.stop_gradient(watch),
+    )
+    return _collect(problem, state, field.outcome, t + step / 2)
+
+
+def _advance(law: Any, moves: Any, offsets: np.ndarray, budget: Any) -> tuple[Any, Any]:
+    """exp(Q) law to second order, and the stages it took; `moves` is the rates times the step.
+
+    This is the strong-stability-preserving Runge-Kutta method with any number of stages: an
+    average of Euler steps that are each too short to make anything negative.
+    """
+    leaving = moves.sum(axis=0)
+    parts = jax.lax.stop_gradient(jnp.maximum(jnp.ceil(1.1 * leaving.max()), 16.0))
+    stay, reach = 1 - leaving / parts, int(np.abs(offsets).max())
+
+    def arriving(padded: Any, offset: np.ndarray) -> Any:
+        return jax.lax.slice(padded, reach - offset, reach - offset + law.shape)
+
+    inflows = [arriving(jnp.pad(m / parts, reach), o) for m, o in zip(moves, offsets, strict=True)]
+
+    def euler(_: Any, law: Any) -> Any:
+        padded = jnp.pad(law, reach)
+        pairs = zip(inflows, offsets, strict=True)
+        return sum((inflow * arriving(padded, offset) for inflow, offset in pairs), stay * law)
+
+    stages = jnp.where(parts < budget, parts + 1, 0).astype(jnp.int32)
+    return (law + parts * jax.lax.fori_loop(0, stages, euler, law)) / (parts + 1), parts + 1
+
+
+def _collect(problem: Problem, state: State, outcome: Any, t: Any) -> State:
+    """Take what has reached a stop out of the law, as having arrived at time `t`."""
+    if not problem.stops:
+        return state
+    shares = jnp.stack([state.law.sum(where=outcome == k) for k in range(problem.outcomes)])
+    remaining = state.law.sum(where=outcome < 0)
+    survival = state.survival * remaining
+    return state._replace(
+        law=jnp.where(outcome < 0, state.law, 0.0) / jnp.where(remaining > 0, remaining, 1.0),
+        survival=jnp.where(survival < ALL_ARRIVED, 0.0, survival),
+        arrived=state.arrived + state.survival * jnp.stack([shares, shares * t]),
+    )
+
+
+def _cross(problem: Problem, table: schedule.Timetable, state: State) -> State:
+    """Enter the next stretch, and move the law to wherever its events send it."""
+    plane, row = problem.plane, table.row(state.stretch + 1)
+    state = state._replace(stretch=state.stretch + 1, elapsed=jnp.zeros_like(state.elapsed))
+    if not any(name in plane.network.species_index for e in plane.network.events for name in e.set):
+        return state._replace(
+            region=region_of(problem, row.params, state.region.start, state.region.origin)
+        )
+    nodes = Mesh.uniform(state.window, problem.cells).nodes().reshape(state.law.size, -1)
+    counts = schedule.jump(plane.network, row, state.region.origin + nodes @ plane.link.T)
+    mass, points = state.law.ravel(), counts[:, plane.coordinates]
+    mean = mass @ counts
+    # The law must still lie on one plane: an event may change a conserved total, but not spread it.
+    stray = jnp.abs(plane.origin(counts - mean)).max(axis=1) > 0.01 + 1e-5 * mean.max()
+    bad = mass.sum(where=stray | ~(counts > -0.5).all(axis=1))
+    region = region_of(problem, row.params, state.region.start, plane.origin(mean))
+    window = fitted_window(problem, region, jnp.stack([points.min(axis=0), points.max(axis=0)]))
+    return state._replace(
+        region=region,
+        window=window,
+        law=Mesh.uniform(window, problem.cells).deposit(points, mass),
+        watch=state.watch._replace(bad_event=jnp.maximum(state.watch.bad_event, bad)),
+    )

@@ -1,0 +1,109 @@
+"""Running a solver over a sweep, on as many cells as it turns out to need."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.errors import Status
+from saltus.network.sweep import Sweep, is_traced
+from saltus.theory.base import precision
+from saltus.theory.fokker_planck.course import Horizon
+from saltus.theory.fokker_planck.derivatives import by_forward_jacobian
+from saltus.theory.fokker_planck.region import Problem
+from saltus.theory.fokker_planck.verdict import Verdict
+from saltus.theory.schedule import count_stops
+
+WORK_LIMIT = 10**10
+"""Without `max_steps`, a time course may take this many steps of one node."""
+HEADROOM = 0.7
+"""Cells that are fixed for nearby parameters too are chosen to this share of the tolerance."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A solver from `course`, which is given times, or from `long_run`, which is not."""
+
+    solver: Callable[..., tuple[Any, Verdict]]
+    problem: Problem
+    tolerance: float
+    max_steps: int | None
+    may_refine: bool
+
+    def with_cells(self, cells: Any) -> "Job":
+        problem = dataclasses.replace(self.problem, cells=tuple(map(int, cells)))
+        return dataclasses.replace(self, problem=problem)
+
+    def solve(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, Any]:
+        """(answer, status), as `over_sweep` wants."""
+        _, answer, verdict = self._refined(self.tolerance, params, init, *times)
+        unresolved = jnp.where(verdict.error <= self.tolerance, Status.OK, Status.SOLVER_FAILED)
+        return answer, jnp.where(verdict.failure > 0, verdict.failure, unresolved).astype(jnp.int32)
+
+    def sized_for(self, sweep: Sweep, *times: Any) -> "Job":
+        """This job with the cells that `sweep` needs, taking defaults for what is traced."""
+        if not self.may_refine or is_traced(times):
+            return self
+        defaults = sweep.network.params
+        params = {
+            k: np.asarray(defaults[k]) if is_traced(v) else v for k, v in sweep.params.items()
+        }
+        init = {k: v for k, v in sweep.init.items() if not is_traced(v)}
+        shape = np.broadcast_shapes(*(v.shape for v in (*params.values(), *init.values())))
+        known = Sweep(sweep.network, params, init, shape)
+        with precision():
+            inputs = jax.tree.map(
+                jnp.asarray, (known.flat_params(), known.flat_init(False), *times)
+            )
+            job, _, verdict = self._refined(HEADROOM * self.tolerance, *inputs)
+            return job if (np.asarray(verdict.error) <= self.tolerance).all() else self
+
+    def _refined(self, target: float, *inputs: Any) -> tuple["Job", Any, Verdict]:
+        job = self
+        while True:
+            answer, verdict = job._run(*inputs)
+            if not job.may_refine or is_traced(verdict):
+                return job, answer, verdict
+            error, failure, refine = map(np.asarray, verdict)
+            coarse = (error > target) | (failure == Status.TRUNCATED)
+            if not coarse.any() or not np.isin(failure, (Status.OK, Status.TRUNCATED)).all():
+                return job, answer, verdict
+            cells = job.problem.cells * (1 + refine[coarse].max(axis=0))
+            if cells.max() > self._most_cells(timed=len(inputs) > 2) or cells.prod() > 2**16:
+                return job, answer, verdict
+            job = job.with_cells(cells)
+
+    def _most_cells(self, timed: bool) -> int:
+        return 2048 if timed or self.problem.plane.dimension == 2 else 2**15
+
+    def _run(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, Verdict]:
+        limits: tuple[Horizon, ...] = ()
+        if times:
+            stretches = count_stops(self.problem.plane.network, params, times[0][-1])
+            steps = self.max_steps or WORK_LIMIT // max(math.prod(self.problem.cells), 1000)
+            limits = (Horizon(stretches, steps),)
+        return _each_point(self.solver, self.problem, limits, self.tolerance, params, init, times)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _each_point(
+    solver: Callable[..., Any],
+    problem: Problem,
+    limits: tuple[Horizon, ...],
+    tolerance: Any,
+    params: Mapping[str, Any],
+    init: Any,
+    times: tuple[Any, ...],
+) -> tuple[Any, Verdict]:
+    def solve(point: Any) -> Any:
+        bound = functools.partial(solver, problem, *limits)
+        return by_forward_jacobian(bound, tolerance, *point, *times)
+
+    params, init, times = jax.tree.map(lambda x: jnp.asarray(x, float), (params, init, times))
+    # One point after another: each takes its own number of steps.
+    return jax.lax.map(solve, (params, init))
