@@ -1,0 +1,194 @@
+"""Ways to carry a law across one span of time, in which no rate switches.
+
+Each takes the span as one unit of time, with the rates scaled to match. The length of the span
+then enters only through the rates, and is differentiated like any parameter, even at zero.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.theory.master.banded import occupation
+from saltus.theory.master.chain import Chain
+
+NEGLIGIBLE_WEIGHT = 1e-30
+LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0
+EXTRAPOLATED = 6
+
+
+class Flow(NamedTuple):
+    """The law at the end of a span, and integrals over it."""
+
+    law: Any
+    dwell: Any
+    """The integral of the law."""
+    lost: Any
+    """The probability that left the space from each state."""
+    invalid: Any
+    """Zero unless a state with an invalid propensity was visited."""
+
+
+Step: TypeAlias = Callable[[Flow, Any, Any], tuple[Flow, Any]]
+"""(flow, from, by) -> (flow, error)."""
+
+
+def at_rest(law: Any) -> Flow:
+    return Flow(law, jnp.zeros_like(law), jnp.zeros_like(law), jnp.zeros((), law.dtype))
+
+
+def _added(flow: Flow, chain: Chain, law: Any, dwell: Any) -> Flow:
+    exposure = jnp.abs(jnp.where(chain.invalid, jax.lax.stop_gradient(dwell), 0.0)).sum()
+    return Flow(law, flow.dwell + dwell, flow.lost + chain.leak * dwell, flow.invalid + exposure)
+
+
+def uniformized(chain: Chain, law: Any, max_steps: int) -> tuple[Flow, Any]:
+    """p exp(Q) as the Poisson(m) average of p (1 + Q / m)^k. Returns (flow, whether it finished).
+
+    No term is negative, and it takes about one product for each jump of the fastest state.
+    """
+    mean = jnp.maximum(jax.lax.stop_gradient(chain.exit.max()), 0.01)
+    feasible = mean <= max_steps
+    mean = jnp.where(feasible, mean, 1.0)
+    hop = chain.scaled(1 / mean)
+    advance = hop.product(1 - hop.exit)
+    skipped = jnp.maximum(mean - 9 * jnp.sqrt(mean), 0).astype(jnp.int32)
+
+    def skip(_: Any, terms: tuple[Any, Any]) -> tuple[Any, Any]:
+        term, earlier = terms
+        return advance(term), earlier + term
+
+    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, weight, total, terms, sums = state
+        sums = tuple(s + weight * term for s, term in zip(sums, terms, strict=True))
+        return k + 1, weight * mean / (k + 1), total + weight, skip(k, terms), sums
+
+    def matters(state: tuple[Any, ...]) -> Any:
+        k, weight, total, *_ = state
+        return (k <= mean) | (weight > NEGLIGIBLE_WEIGHT * total)
+
+    zero = jnp.zeros_like(law)
+    terms = jax.lax.fori_loop(jnp.int32(0), skipped, skip, (law, zero))
+    # The weights come from their ratios and are normalised last, since exp(-m) underflows.
+    first = jnp.exp(-jnp.minimum(mean, 40.0))
+    state = skipped, first, jnp.zeros_like(first), terms, (zero, zero)
+    _, _, total, _, (end, dwell) = jax.lax.while_loop(matters, add, state)
+    return _added(at_rest(law), chain, end / total, dwell / (total * mean)), feasible
+
+
+def _implicit_euler(chain: Chain, h: Any, block: int) -> Callable[[Any], Any]:
+    return occupation(chain.scaled(h), 1 + h * chain.leak, block)
+
+
+def laguerre_step(chain: Chain, block: int) -> Step:
+    """For stiff constant rates: exp(hQ) = R sum_k L_k(x) (1 - R)^k, with R = (1 - hQ / x)^-1.
+
+    It is the generating function of the Laguerre polynomials. One elimination serves every term,
+    and the fastest modes are damped whatever the step.
+    """
+    weights = np.polynomial.laguerre.lagvander(LAGUERRE_SPAN, LAGUERRE_TERMS - 1)[0]
+
+    def step(flow: Flow, _: Any, h: Any) -> tuple[Flow, Any]:
+        resolvent = _implicit_euler(chain, h / LAGUERRE_SPAN, block)
+
+        def add(state: tuple[Any, ...], weight: Any) -> tuple[tuple[Any, ...], Any]:
+            term, term_dwell, law, dwell = state
+            solved = resolvent(term)
+            spent = solved * (h / LAGUERRE_SPAN)
+            law, dwell = law + weight * solved, dwell + weight * (term_dwell + spent)
+            return (term - solved, -spent, law, dwell), jnp.abs(solved).sum()
+
+        zero = jnp.zeros_like(flow.law)
+        state = flow.law, zero, zero, zero
+        (_, _, law, dwell), sizes = jax.lax.scan(add, state, jnp.asarray(weights, h.dtype))
+        return _added(flow, chain, law, dwell), 10 * sizes[-1]
+
+    return step
+
+
+def extrapolated_step(chain_at: Callable[[Any], Chain], block: int) -> Step:
+    """For stiff rates that vary: implicit Euler in 1, 2, ... parts, extrapolated to no step."""
+    parts = range(1, EXTRAPOLATED + 1)
+
+    def weight(n: int, among: range) -> float:
+        return math.prod(n / (n - m) for m in among if m != n) * (n in among)
+
+    table = [(n, weight(n, parts), weight(n, parts) - weight(n, parts[1:])) for n in parts]
+
+    def step(flow: Flow, s: Any, h: Any) -> tuple[Flow, Any]:
+        def refine(sums: tuple[Flow, Any], row: Any) -> tuple[tuple[Flow, Any], None]:
+            n, best, gap = row
+
+            def euler(i: Any, part: Flow) -> Flow:
+                chain = chain_at(s + h * (i + 1) / n)
+                law = _implicit_euler(chain, h / n, block)(part.law)
+                return _added(part, chain, law, law * h / n)
+
+            end = jax.lax.fori_loop(jnp.int32(0), n.astype(jnp.int32), euler, flow)
+            change = jax.tree.map(jnp.subtract, end, flow)
+            total = jax.tree.map(lambda a, b: a + best * b, sums[0], change)
+            return (total, sums[1] + gap * change.law), None
+
+        sums = flow, jnp.zeros_like(flow.law)
+        (end, error), _ = jax.lax.scan(refine, sums, jnp.asarray(table, h.dtype))
+        return end, jnp.abs(error).sum()
+
+    return step
+
+
+def explicit_step(chain_at: Callable[[Any], Chain]) -> Step:
+    """For rates that vary and are not stiff: Tsitouras's Runge-Kutta pair."""
+    import diffrax
+
+    def slope(s: Any, flow: Flow, _: None) -> Flow:
+        chain = chain_at(s)
+        return _added(at_rest(flow.law), chain, chain.product(-chain.exit)(flow.law), flow.law)
+
+    term, solver = diffrax.ODETerm(slope), diffrax.Tsit5(scan_kind="lax")  # type: ignore[arg-type]
+
+    def step(flow: Flow, s: Any, h: Any) -> tuple[Flow, Any]:
+        state = solver.init(term, s, s + h, flow, None)
+        end, error, *_ = solver.step(term, s, s + h, flow, None, state, made_jump=True)
+        return end, jnp.abs(error.law).sum()  # type: ignore[union-attr]
+
+    return step
+
+
+def adaptive(
+    step: Step,
+    order: int,
+    shorten: Callable[[Any, Any], Any],
+    law: Any,
+    h: Any,
+    tolerance: Any,
+    max_steps: int,
+) -> tuple[Flow, Any, Any]:
+    """Take steps from 0 to 1, starting with `h`. Returns (flow, whether it finished, next h).
+
+    `shorten(s, h)` limits a step for reasons that its error estimate cannot see.
+    """
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        s, wanted, flow, steps = state
+        h = jax.lax.stop_gradient(shorten(s, jnp.minimum(wanted, 1 - s)))
+        trial, error = step(flow, s, h)
+        excess = jnp.nan_to_num(jax.lax.stop_gradient(error) / tolerance, nan=jnp.inf)
+        accepted, last = excess <= 1, h >= 1 - s
+        following = h * jnp.clip(0.8 * excess ** (-1 / order), 0.2, 2.5)
+        return (
+            jnp.where(accepted, jnp.where(last, 1.0, s + h), s),
+            jnp.where(accepted & last, jnp.maximum(wanted, following), following),
+            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, flow),
+            steps + 1,
+        )
+
+    def unfinished(state: tuple[Any, ...]) -> Any:
+        s, h, _, steps = state
+        return (s < 1) & (s + h > s) & (steps < max_steps)
+
+    state = jnp.zeros_like(h), h, at_rest(law), jnp.int32(0)
+    s, h, flow, _ = jax.lax.while_loop(unfinished, attempt, state)
+    return flow, s >= 1, h

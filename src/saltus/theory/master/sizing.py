@@ -1,0 +1,223 @@
+"""The choice of a finite set of states: a box of counts that grows until little leaves it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from saltus.errors import ModelError, SimulationError, Status
+from saltus.network.expression import names_in
+from saltus.network.rate_matrix import Transitions
+from saltus.theory.conservation import reduction
+from saltus.theory.master import pilot, plan
+from saltus.theory.master.case import Case
+from saltus.theory.master.explore import Box, explore
+from saltus.theory.master.moves import moves_of, sets_counts
+from saltus.theory.master.question import Answer, Plan, Question
+from saltus.theory.master.space import Graph, Space, banded, laid_out, rounded_up, walker_graph
+
+SMALL = 30_000
+"""A finite space of up to this many states is taken whole without further thought."""
+HEADROOM = ((3.0, 4096), (1.0, 60_000), (0.25, math.inf))
+"""For unknown values: how much wider the box is made, if it then holds no more states than this."""
+MAX_MOVES = 5000
+ALTERNATIVES = "use sl.LinearNoise(), sl.FokkerPlanck() or a sampling method such as sl.Direct()"
+
+
+class Layout(NamedTuple):
+    plan: Plan
+    space: Space
+
+
+@dataclasses.dataclass
+class Sizer:
+    question: Question
+    case: Case
+    solve: Callable[[Layout], Answer]
+    tolerance: float
+    max_states: int
+    max_counts: Mapping[str, int]
+    stiff: bool | None
+
+    def __post_init__(self) -> None:
+        network = self.case.network
+        self.caps = np.array([self.max_counts.get(name, np.inf) for name in network.species], float)
+        self.capped = np.isfinite(self.caps)
+        self.runaway = np.zeros_like(self.capped)
+        self.extent: tuple[np.ndarray, np.ndarray] | None = None
+        for i in np.flatnonzero(self.case.start > self.caps):
+            raise ModelError(
+                f"max_counts[{network.species[i]!r}] must be at least the initial count, "
+                f"{self.case.start[i]:.0f}{self.case.where}, got {self.caps[i]:.0f}."
+            )
+
+    def run(self) -> tuple[Layout, Answer | None]:
+        """The layout, and the answer on it unless the case is traced."""
+        reactions = self.case.network.reactions
+        if isinstance(reactions, Transitions) and self.case.walker:
+            layout = self.layout(walker_graph(reactions))
+            return layout, None if self.case.traced else self.solve(layout)
+        if isinstance(reactions, Transitions) and len(reactions) > MAX_MOVES:
+            raise ModelError(
+                f"MasterEquation takes one particle on a rate matrix of {len(reactions)} "
+                f"transitions, got {self.case.start.sum():.0f}. Particles are independent, so "
+                "solve for one, or use a sampling method such as sl.Direct()."
+            )
+        for box, limit in self.attempts():
+            found, box = self.grow(box, limit)
+            if found is not None:
+                return found
+        raise self.too_large(box, limit)
+
+    def attempts(self) -> Iterator[tuple[Box, int]]:
+        """Boxes to start from, the most generous first, each with the states that it may hold."""
+        network, wall = self.case.network, self.question.wall
+        most = self.max_states * 16 // max(16, *moves_of(network).changes.shape)
+        bounded = ~pilot.unbounded(network)
+        if wall is not None and not bounded.all():  # the wall itself may close the space
+            named = np.isin(network.species, names_in(wall))
+            yield self.first_box(bounded | named), min(most, SMALL)
+        if self.question.endless or bounded.any():
+            yield self.first_box(bounded), most if self.question.endless else min(most, SMALL)
+        if not self.question.long_run and (bounded.any() or not self.question.endless):
+            yield self.first_box(np.zeros_like(bounded)), most
+        if not bounded.all():
+            yield self.first_box(bounded & self.question.long_run, spread=2.5), most
+
+    def first_box(self, free: np.ndarray, spread: float = 7.0) -> Box:
+        """Poisson tails around the mean field, except for the `free` and the capped species."""
+        open_ended = free | self.capped
+        if open_ended.all():
+            return Box(np.zeros_like(self.caps), self.caps)
+        low, high = self.extent = self.extent or self.piloted()
+        low = np.floor(low - spread * (np.sqrt(low) + 1)).clip(0)
+        high = np.ceil(high + spread * (np.sqrt(high) + 1))
+        # In the long run a small count matters however rare it is, since it may be absorbing.
+        low = np.where(open_ended | self.question.long_run, 0.0, low)
+        return Box(low, np.where(open_ended, self.caps, high))
+
+    def piloted(self) -> tuple[np.ndarray, np.ndarray]:
+        case, network, wall = self.case, self.case.network, self.question.wall
+        if (self.question.long_run or wall is not None) and not (
+            network.events or network.time_dependent
+        ):
+            settled, self.runaway = pilot.from_afar(case)
+        if self.question.endless or self.runaway.any():
+            case = dataclasses.replace(case, times=None)
+        low, high = pilot.visited(case, wall)
+        return low, np.maximum(high, settled) if self.question.long_run else high
+
+    def grow(self, box: Box, limit: int) -> tuple[tuple[Layout, Answer | None] | None, Box]:
+        """Widen `box` until it suffices. Returns (None, box) once it holds over `limit` states."""
+        graph, rounds = explore(self.case, box, self.question.wall, limit), 0
+        while graph is not None:
+            if self.case.traced and not graph.cut:
+                return (self.layout(graph), None), box
+            layout = self.layout(graph)
+            answer, rounds = self.solve(layout), rounds + 1
+            faces = self.leaky_faces(box, layout.space, answer) if graph.cut else None
+            if faces is None or rounds > 60:
+                if not self.case.traced:
+                    return (layout, answer), box
+                return (self.with_headroom(box, limit) or layout, None), box
+            if self.question.long_run and rounds > 2 and (faces[1] & self.runaway).any():
+                raise self.no_stationary_law(faces[1] & self.runaway)
+            narrow = box
+            for share in (1.0, 0.2) if len(graph.counts) < SMALL else (0.4, 0.1):
+                box = self.widened(narrow, faces, share)
+                graph = explore(self.case, box, self.question.wall, limit)
+                if graph is not None or limit <= SMALL < self.max_states:
+                    break
+        return None, box
+
+    def leaky_faces(self, box: Box, space: Space, answer: Answer) -> np.ndarray | None:
+        """The faces to move, (lower and upper, species); None if moving none would help."""
+        if answer.status != Status.TRUNCATED:
+            return None
+        spilled = np.nan_to_num(answer.spilled / answer.spilled.sum() * answer.lost)
+        counts, spilled = space.counts[spilled > 0], spilled[spilled > 0]
+        changes = moves_of(self.case.network).changes
+        below = spilled @ ((counts + changes.min(axis=0) < box.low) & (box.low > 0))
+        above = spilled @ (counts + changes.max(axis=0) > box.high)
+        if above[self.capped].sum() > self.tolerance:
+            return None
+        movable = np.array([box.low > 0, np.isfinite(box.high) & ~self.capped])
+        faces = movable & (np.array([below, above]) > self.tolerance / (4 * movable.sum() + 1))
+        if not faces.any():  # an event threw it out, in a direction that is not recorded
+            faces = movable
+        return faces if faces.any() else None
+
+    def widened(self, box: Box, faces: np.ndarray, share: float) -> Box:
+        width = np.where(np.isfinite(box.high), box.high - box.low, 0.0)
+        longest = np.abs(moves_of(self.case.network).changes).max(axis=0)
+        step = np.ceil(np.maximum(share * (width + 1), longest))
+        return Box((box.low - faces[0] * step).clip(0), box.high + (faces[1] & ~self.capped) * step)
+
+    def with_headroom(self, box: Box, limit: int) -> Layout | None:
+        """A wider space, for values that may differ from those it was sized with."""
+        everywhere = np.ones((2, len(self.caps)), bool)
+        limit = max(limit, min(self.max_states, 2 * SMALL))
+        for share, most in HEADROOM if self.case.guessed or self.case.dormant else ():
+            wider = self.widened(box, everywhere, share)
+            if graph := explore(self.case, wider, self.question.wall, int(min(most, limit))):
+                return self.layout(graph)
+        return None
+
+    def escapes(self) -> bool:
+        """Whether whatever leaves the space is on its way to infinity, and away from the wall."""
+        network, wall = self.case.network, self.question.wall
+        if wall is None or self.question.long_run or self.case.dormant or not self.runaway.any():
+            return False
+        leaving = self.runaway & np.isin(network.species, names_in(wall))
+        return bool((leaving == pilot.unbounded(network)).all())
+
+    def layout(self, graph: Graph) -> Layout:
+        case, escapes = self.case, graph.cut and self.escapes()
+        eliminates, stiff, block = self.question.endless or escapes, bool(self.stiff), 0
+        jumps = 0.0 if case.times is None else plan.fastest_jumps(case, graph)
+        explicit = plan.explicit_cost(case, graph, jumps) if self.stiff is None else 0.0
+        if eliminates or stiff or explicit > plan.CHEAP:
+            ordered, width = banded(graph)
+            if case.times is not None and self.stiff is None:
+                stiff = plan.implicit_cost(case, ordered, jumps, width, len(case.times)) < explicit
+            if eliminates or stiff:
+                graph, block = ordered, width
+        states = len(graph.counts)
+        max_steps = int(min(1e9, plan.MAX_WORK / rounded_up(states)))
+        if states * block > plan.MAX_BAND:
+            raise ModelError(
+                f"MasterEquation cannot eliminate {states:,} states in a band of {block:,}"
+                f"{case.where}: it would take {8e-9 * states * block:.1f} GB. Use sl.statistics "
+                f"at a late time, or {ALTERNATIVES}."
+            )
+        if not stiff and jumps > max_steps:
+            raise ModelError(
+                f"MasterEquation would need {jumps:.1e} steps on {states:,} states{case.where}. "
+                f"Ask for earlier times or pass stiff=True, or {ALTERNATIVES}."
+            )
+        space = laid_out(graph, case.start, block, sets_counts(case.network))
+        return Layout(Plan(block, stiff, case.stops, max_steps, escapes), space)
+
+    def too_large(self, box: Box, limit: int) -> ModelError:
+        network = self.case.network
+        widths = {
+            network.species[i]: min(box.high[i], pilot.ceiling(self.case, i)) - box.low[i] + 1
+            for i in reduction(network).independent
+        }
+        size = max(math.prod(widths.values()), limit)
+        listed = " x ".join(f"{width:,.0f} of {name}" for name, width in list(widths.items())[:8])
+        return ModelError(
+            f"the state space is too large for MasterEquation{self.case.where}: it needs more "
+            f"than {limit:,} states, and up to about {size:.1e} (counts: {listed}"
+            f"{' x ...' * (len(widths) > 8)}). Raise max_states (now {self.max_states:,}), or "
+            f"{ALTERNATIVES}."
+        )
+
+    def no_stationary_law(self, species: np.ndarray) -> SimulationError:
+        name = self.case.network.species[species.argmax()]
+        return SimulationError(
+            f"MasterEquation found no stationary law{self.case.where}: {name} grows without "
+            "bound. Use sl.statistics at finite times, or sl.first_passage."
+        )
