@@ -13,6 +13,8 @@ from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
 from saltus.theory.fixed_points import FixedPoints, fixed_points
 from saltus.theory.fokker_planck.method import FokkerPlanck
+from saltus.theory.master.generating import generating_function
+from saltus.theory.master.generator import Generator, generator
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.moments import GaussianClosure, LinearNoise, MeanField
 from saltus.theory.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
@@ -28,6 +30,7 @@ __all__ = [
     "FixedPoints",
     "FokkerPlanck",
     "GaussianClosure",
+    "Generator",
     "Jumps",
     "LinearNoise",
     "MasterEquation",
@@ -47,6 +50,8 @@ __all__ = [
     "first_passage",
     "fit",
     "fixed_points",
+    "generating_function",
+    "generator",
     "grid",
     "load",
     "models",

@@ -93,8 +93,7 @@ def _evolve_with_stops(
     def visit(now: Progress, entry: tuple[Any, Any, Any]) -> tuple[Progress, Any]:
         t, k, is_stop = entry
         row, used = table.row(k), jnp.isfinite(t)
-        stretch = Stretch(row.params, jnp.minimum(row.stop.after, times[-1]), ends[k])
-        stretch = stretch._replace(earliest=jnp.where(used, row.stop.after, stretch.earliest))
+        stretch = Stretch(row.params, jnp.where(used, row.stop.after, now.t), ends[k])
         moved = _advance(problem, until, stretch, now, jnp.where(used, t, now.t))
         now = jax.tree.map(lambda new, old: jnp.where(used, new, old), moved, now)
         now = jax.lax.cond(is_stop & used, cross, lambda now, _: now, now, k + 1)

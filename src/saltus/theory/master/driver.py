@@ -11,7 +11,7 @@ import numpy as np
 from saltus.errors import Status
 from saltus.theory.master.case import Case
 from saltus.theory.master.chain import first_failure, placed
-from saltus.theory.master.forward import through_jacobian, whole
+from saltus.theory.master.forward import contained, through_jacobian, whole
 from saltus.theory.master.question import Answer, Plan, Problem, Question
 from saltus.theory.master.sizing import Layout
 from saltus.theory.master.space import Space
@@ -42,8 +42,9 @@ def solve_case(
     question: Question, case: Case, extra: Any, tolerance: float, layout: Layout
 ) -> Answer:
     """The answer for concrete values, in NumPy."""
-    shared = case.times, extra, np.float64(tolerance)
-    return jax.tree.map(np.asarray, _compiled(question, *layout, case.params, case.start, shared))
+    # Copies, because JAX remembers the precision in which it last saw a NumPy array.
+    inputs = jax.tree.map(np.array, (case.params, case.start, (case.times, extra, tolerance)))
+    return jax.tree.map(np.asarray, _compiled(question, *layout, *inputs))
 
 
 def stacked(answers: list[Any]) -> Any:
@@ -83,7 +84,8 @@ def _solve_alike(
 ) -> tuple[Any, Any]:
     def in_floats(arguments: tuple[Any, ...]) -> tuple[Any, Any]:
         answer = _answer(question, plan, *arguments)
-        return answer.values, answer.status.astype(answer.lost.dtype)
+        values = contained(answer.values, answer.lost) if plan.dormant else answer.values
+        return values, answer.status.astype(answer.lost.dtype)
 
     def at_point(point: tuple[Any, Any]) -> tuple[Any, Any]:
         values, status = through_jacobian(in_floats)((_rows(spaces, point[0]), *point[1], shared))

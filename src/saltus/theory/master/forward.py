@@ -60,3 +60,17 @@ def _refuse(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
 
 
 whole.defjvp(_refuse, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def contained(values: Any, lost: Any) -> Any:
+    """`values`, with a derivative of NaN if a fair part of it has left the space. Forward only."""
+    return values
+
+
+@contained.defjvp
+def _contained_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    slopes, escaped = tangents
+    largest = jnp.stack([jnp.abs(slope).max() for slope in jax.tree.leaves(slopes)]).max()
+    poison = jnp.where(jnp.abs(escaped) > 1e-5 * largest, jnp.nan, 1.0)
+    return primals[0], jax.tree.map(lambda slope: slope * poison, slopes)

@@ -31,7 +31,7 @@ class LongRun(Question):
 
     def solve(self, problem: Problem, times: None, extra: None) -> Answer:
         if self.wall is None:
-            answer = stationary_law(problem)
+            answer = _stationary_law(problem)
             law, rate = answer.values, None
         else:
             answer = _quasi_stationary_law(problem, self.wall)
@@ -40,7 +40,17 @@ class LongRun(Question):
         return answer._replace(values=moments | {"lost": answer.lost, "rate": rate})
 
 
-def stationary_law(problem: Problem) -> Answer:
+@dataclasses.dataclass(frozen=True)
+class JointLaw(Question):
+    """The stationary probability of every state."""
+
+    long_run: ClassVar[bool] = True
+
+    def solve(self, problem: Problem, times: None, extra: None) -> Answer:
+        return _stationary_law(problem)
+
+
+def _stationary_law(problem: Problem) -> Answer:
     """The limit of the law: each closed class's own, weighted by the chance of ending in it.
 
     One state of each class is a pin. The time spent elsewhere between visits to the pin is in

@@ -40,6 +40,7 @@ ADVICE = {
     Status.NOT_STATIONARY: "given must hold at the start. Choose an init at which it does.",
 }
 TOO_SLOW = "a mean time is beyond the range of floating point (about 1e290 of the fastest jump)"
+UNSETTLED = f"{TOO_SLOW}, or the law does not settle. Use sl.statistics at a late time."
 NEARBY = 1.15
 """A space sized for one value of a parameter is kept while it moves by less than this factor."""
 
@@ -92,8 +93,7 @@ class MasterEquation(Theory):
         check_autonomous(sweep.network, "stationary")
         _check_timeless({"given": given} if given else {})
         question = LongRun(sweep.network, given.expr if given else None, (*distribution.items(),))
-        failure = f"{TOO_SLOW}, or the law does not settle. Use sl.statistics at a late time."
-        values, status = self.answer(question, sweep, failure=failure)
+        values, status = self.answer(question, sweep, failure=UNSETTLED)
         return Stationary(
             **origin(sweep, self),
             **_moment_fields(sweep.network, values, distribution),
@@ -184,6 +184,12 @@ class MasterEquation(Theory):
         tolerance = self.tolerance / (2 if case.traced else 1)
         solve = functools.partial(solve_case, question, case, extra, tolerance)
         return Sizer(question, case, solve, tolerance, self.max_states, caps, self.stiff)
+
+
+def checked_method(method: Any) -> MasterEquation:
+    if not (method is None or isinstance(method, MasterEquation)):
+        raise ModelError(f"method must be a sl.MasterEquation(...), got {method!r}.")
+    return method or MasterEquation()
 
 
 def _moment_fields(network: Network, values: Any, limits: Mapping[str, int]) -> dict[str, Any]:

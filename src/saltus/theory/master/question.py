@@ -23,6 +23,8 @@ class Plan(NamedTuple):
     max_steps: int
     escapes: bool
     """Whether the counts drift off to infinity once they are large."""
+    dormant: bool
+    """Whether a traced parameter is zero, so that a derivative can go where the law does not."""
 
 
 class Problem(NamedTuple):

@@ -46,12 +46,36 @@ class Sizer:
         self.caps = np.array([self.max_counts.get(name, np.inf) for name in network.species], float)
         self.capped = np.isfinite(self.caps)
         self.runaway = np.zeros_like(self.capped)
-        self.extent: tuple[np.ndarray, np.ndarray] | None = None
+        self.extent: pilot.Extent | None = None
+        reactions, walker = network.reactions, self.case.walker
+        if isinstance(reactions, Transitions) and len(reactions) > MAX_MOVES and not walker:
+            raise ModelError(
+                f"MasterEquation takes one particle on a rate matrix of {len(reactions)} "
+                f"transitions, got {self.case.start.sum():.0f}. Particles are independent, so "
+                "solve for one, or use a sampling method such as sl.Direct()."
+            )
         for i in np.flatnonzero(self.case.start > self.caps):
             raise ModelError(
                 f"max_counts[{network.species[i]!r}] must be at least the initial count, "
                 f"{self.case.start[i]:.0f}{self.case.where}, got {self.caps[i]:.0f}."
             )
+
+    @property
+    def most_states(self) -> int:
+        """`max_states`, or fewer where each state has many species or moves to hold."""
+        return self.max_states * 16 // max(16, *moves_of(self.case.network).changes.shape)
+
+    def whole(self) -> Graph | None:
+        """Every state that can be reached, if conservation laws and `max_counts` limit them."""
+        reactions = self.case.network.reactions
+        if isinstance(reactions, Transitions) and self.case.walker:
+            return walker_graph(reactions)
+        if (pilot.unbounded(self.case.network) & ~self.capped).any():
+            return None
+        box = self.first_box(np.ones_like(self.capped))
+        if graph := explore(self.case, box, None, self.most_states):
+            return graph
+        raise self.too_large(box, self.most_states)
 
     def run(self) -> tuple[Layout, Answer | None]:
         """The layout, and the answer on it unless the case is traced."""
@@ -59,12 +83,6 @@ class Sizer:
         if isinstance(reactions, Transitions) and self.case.walker:
             layout = self.layout(walker_graph(reactions))
             return layout, None if self.case.traced else self.solve(layout)
-        if isinstance(reactions, Transitions) and len(reactions) > MAX_MOVES:
-            raise ModelError(
-                f"MasterEquation takes one particle on a rate matrix of {len(reactions)} "
-                f"transitions, got {self.case.start.sum():.0f}. Particles are independent, so "
-                "solve for one, or use a sampling method such as sl.Direct()."
-            )
         for box, limit in self.attempts():
             found, box = self.grow(box, limit)
             if found is not None:
@@ -74,7 +92,7 @@ class Sizer:
     def attempts(self) -> Iterator[tuple[Box, int]]:
         """Boxes to start from, the most generous first, each with the states that it may hold."""
         network, wall = self.case.network, self.question.wall
-        most = self.max_states * 16 // max(16, *moves_of(network).changes.shape)
+        most = self.most_states
         bounded = ~pilot.unbounded(network)
         if wall is not None and not bounded.all():  # the wall itself may close the space
             named = np.isin(network.species, names_in(wall))
@@ -84,30 +102,29 @@ class Sizer:
         if not self.question.long_run and (bounded.any() or not self.question.endless):
             yield self.first_box(np.zeros_like(bounded)), most
         if not bounded.all():
-            yield self.first_box(bounded & self.question.long_run, spread=2.5), most
+            yield self.first_box(bounded & self.question.long_run, tails=0.3), most
 
-    def first_box(self, free: np.ndarray, spread: float = 7.0) -> Box:
-        """Poisson tails around the mean field, except for the `free` and the capped species."""
+    def first_box(self, free: np.ndarray, tails: float = 1.0) -> Box:
+        """The pilot's range with a share of its tails, except for the `free` and the capped species."""
         open_ended = free | self.capped
         if open_ended.all():
             return Box(np.zeros_like(self.caps), self.caps)
-        low, high = self.extent = self.extent or self.piloted()
-        low = np.floor(low - spread * (np.sqrt(low) + 1)).clip(0)
-        high = np.ceil(high + spread * (np.sqrt(high) + 1))
+        least, most, low, high = self.extent = self.extent or self.piloted()
+        low = np.floor(least + tails * (low - least)).clip(0)
+        high = np.ceil(most + tails * (high - most))
         # In the long run a small count matters however rare it is, since it may be absorbing.
         low = np.where(open_ended | self.question.long_run, 0.0, low)
         return Box(low, np.where(open_ended, self.caps, high))
 
-    def piloted(self) -> tuple[np.ndarray, np.ndarray]:
+    def piloted(self) -> pilot.Extent:
         case, network, wall = self.case, self.case.network, self.question.wall
-        if (self.question.long_run or wall is not None) and not (
-            network.events or network.time_dependent
-        ):
+        autonomous = not (network.events or network.time_dependent)
+        if autonomous and (self.question.long_run or wall is not None):
             settled, self.runaway = pilot.from_afar(case)
         if self.question.endless or self.runaway.any():
             case = dataclasses.replace(case, times=None)
-        low, high = pilot.visited(case, wall)
-        return low, np.maximum(high, settled) if self.question.long_run else high
+        extent = pilot.visited(case, wall)
+        return extent.including(settled) if self.question.long_run else extent
 
     def grow(self, box: Box, limit: int) -> tuple[tuple[Layout, Answer | None] | None, Box]:
         """Widen `box` until it suffices. Returns (None, box) once it holds over `limit` states."""
@@ -198,7 +215,7 @@ class Sizer:
                 f"Ask for earlier times or pass stiff=True, or {ALTERNATIVES}."
             )
         space = laid_out(graph, case.start, block, sets_counts(case.network))
-        return Layout(Plan(block, stiff, case.stops, max_steps, escapes), space)
+        return Layout(Plan(block, bool(stiff), case.stops, max_steps, escapes, case.dormant), space)
 
     def too_large(self, box: Box, limit: int) -> ModelError:
         network = self.case.network

@@ -44,13 +44,17 @@ class Space(NamedTuple):
 @functools.lru_cache(maxsize=4)
 def walker_graph(transitions: Transitions) -> Graph:
     """The states of one particle on a rate matrix."""
-    size, sources = len(transitions.states), transitions.sources
+    return matrix_graph(transitions.rates, np.eye(len(transitions.states)))
+
+
+def matrix_graph(matrix: Any, counts: np.ndarray) -> Graph:
+    """The graph of a dense or CSR matrix of rates, from row to column."""
+    sources, ends = matrix.nonzero()
     slots = _ranks(sources)
-    shape = slots.max(initial=0) + 1, size
+    shape = slots.max(initial=0) + 1, len(counts)
     targets, rates = np.full(shape, -1, np.int32), np.zeros(shape)
-    targets[slots, sources] = transitions.targets
-    rates[slots, sources] = transitions.rates[sources, transitions.targets]
-    return Graph(np.eye(size), targets, False, rates)
+    targets[slots, sources], rates[slots, sources] = ends, matrix[sources, ends]
+    return Graph(counts, targets, False, rates)
 
 
 def _ranks(groups: np.ndarray) -> np.ndarray:

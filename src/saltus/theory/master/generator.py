@@ -1,0 +1,142 @@
+"""The generator of a network as a sparse matrix, and what follows from it."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from saltus.checks import whole_number
+from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
+from saltus.network.network import Network
+from saltus.network.sweep import make_sweep
+from saltus.results.named import Named
+from saltus.theory.base import precision
+from saltus.theory.master.case import cases_of
+from saltus.theory.master.classes import reachable
+from saltus.theory.master.long_run import JointLaw
+from saltus.theory.master.method import ADVICE, UNSETTLED, MasterEquation, checked_method
+from saltus.theory.master.moves import move_rates
+from saltus.theory.master.relaxation import classes_of, is_reversible, slowest_rates
+from saltus.theory.master.space import adjacency
+from saltus.theory.schedule import check_autonomous
+
+TAIL = 1e-14
+"""The probability left outside an automatic box. Higher modes reach further than the law does."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Generator:
+    """The master equation dp/dt = p @ matrix, from `sl.generator`."""
+
+    states: Named
+    """The count of each species in each state."""
+    matrix: Any
+    """A SciPy sparse array of the rates from row to column. Each row sums to zero."""
+    initial: np.ndarray
+    """The law at time 0."""
+    leak: np.ndarray
+    """For each state, the rate of the moves out of a truncated space, which `matrix` omits."""
+    _law: Callable[[], tuple[np.ndarray, Status]]
+
+    def __repr__(self) -> str:
+        size = f"{len(self.initial):,} states, {self._rates.nnz:,} transitions"
+        return f"Generator({size}{', truncated' * bool(self.leak.any())})"
+
+    @functools.cached_property
+    def _rates(self) -> Any:
+        return self.matrix.maximum(0)
+
+    def stationary(self) -> np.ndarray:
+        """The long-run probability of each state."""
+        law, status = self._law()
+        if status != Status.OK:
+            advice = UNSETTLED if status == Status.SOLVER_FAILED else ADVICE[status]
+            raise SimulationError(f"MasterEquation failed: {advice}")
+        return law.copy()
+
+    def currents(self, law: Any = None) -> Any:
+        """The sparse net flow p_i w_ij - p_j w_ji from i to j, by default in the stationary law."""
+        law = self.stationary() if law is None else np.asarray(law, float)
+        if law.shape != self.initial.shape:
+            raise ModelError(f"law must have shape {self.initial.shape}, got {law.shape}.")
+        flow = self._rates.multiply(law[:, None]).tocsr()
+        return flow - flow.T
+
+    def detailed_balance(self) -> bool:
+        """Whether every stationary current is zero. It is judged from the rates around cycles,
+        so it is right in states whose probability is too small to hold."""
+        reached = np.flatnonzero(reachable(self._rates, self.initial > 0))
+        classes = classes_of(self._rates[reached][:, reached])
+        return all(rates is None or out.any() or is_reversible(rates) for rates, out in classes)
+
+    def relaxation_rates(self, count: int = 3) -> np.ndarray:
+        """The slowest rates of decay: the eigenvalues of `-matrix` but zero, by real part.
+
+        They are complex if a mode oscillates, and fewer than `count` if there are no more.
+        """
+        if self.leak.any() and self._law()[1] == Status.TRUNCATED:
+            warnings.warn(
+                "max_counts cuts into the stationary law, so these are the relaxation rates of "
+                "the truncated chain and not of the network.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return slowest_rates(self._rates, whole_number(count, "count"))
+
+
+def generator(
+    network: Network,
+    *,
+    params: Mapping[str, Any] | None = None,
+    init: Mapping[str, Any] | None = None,
+    method: MasterEquation | None = None,
+) -> Generator:
+    """The generator on the states that can be reached, for one value of each parameter.
+
+    An infinite space is cut far out in the tail of the stationary law, or at the `max_counts` of
+    `method`.
+    """
+    from scipy.sparse import diags_array
+
+    sweep, method = make_sweep(network, params, init), checked_method(method)
+    if sweep.shape or sweep.traced:
+        raise ModelError(
+            "generator takes one plain number for each of params and init, since its states "
+            "depend on them. Call it in a Python loop, outside any JAX transformation."
+        )
+    check_autonomous(network, "generator")
+    if not method.max_counts:
+        method = dataclasses.replace(method, tolerance=min(method.tolerance, TAIL))
+    [case], _ = cases_of(sweep, None, {})
+    sizer = method.sizer(JointLaw(network), case)
+
+    def in_order(counts: np.ndarray) -> np.ndarray:
+        return np.argsort(counts.argmax(axis=1)) if case.walker else np.lexsort(counts.T[::-1])
+
+    @functools.cache
+    def solved() -> tuple[Any, Any]:
+        with precision():
+            (_, space), answer = sizer.run()
+        return space, answer
+
+    def law() -> tuple[np.ndarray, Status]:
+        space, answer = solved()
+        return answer.values[in_order(space.counts[space.live])], Status(answer.status)
+
+    graph = sizer.whole()
+    source = graph or solved()[0]
+    size = len(graph.counts) if graph else source.live.sum()
+    counts, targets = source.counts[:size], source.targets[:, :size]
+    rates = source.rates if case.walker else move_rates(network, counts, case.params, 0.0, np)[0]
+    order = in_order(counts)
+    moves = adjacency(targets, rates)[order][:, order]
+    return Generator(
+        Named.from_columns(network.species, counts[order].astype(np.int64)),
+        (moves - diags_array(moves.sum(axis=1))).tocsr(),
+        (counts[order] == case.start).all(axis=1).astype(float),
+        np.where(targets < 0, rates, 0.0).sum(axis=0)[order],
+        law,
+    )
