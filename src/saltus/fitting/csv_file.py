@@ -129,7 +129,7 @@ def _find_header(lines: list[str], wanted: set[str]) -> tuple[int, str]:
         numbers = sum(map(is_number, first))
         # A title can hold the expected words too, but it has no row of numbers right below it.
         plausible = delimiter != " " or len(first) == len(names)
-        worded = any(name and not is_number(name) for name in names)
+        worded = any(name[:1].isalpha() for name in names)
         return plausible, known, worded and numbers > 0, len(first) == len(names), -position
 
     choices = [

@@ -106,7 +106,7 @@ def lbfgs(point: np.ndarray, box: Unknowns, budget: Budget, tolerance: float) ->
         move = np.asarray(move)
         move = move * radius / max(radius, np.linalg.norm(metric @ move))
         step = metric @ move
-        trial, length = np.clip(point + step, box.low, box.high), np.linalg.norm(step)
+        trial, length = np.clip(point + step, box.low, box.high), float(np.linalg.norm(step))
         there = yield trial
         if not there.value < here.value:
             state, refusals, radius = blank, refusals + 1, length / 4 if fresh else radius

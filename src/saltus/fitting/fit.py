@@ -22,7 +22,7 @@ from saltus.fitting.unknowns import make_unknowns, starting_points
 from saltus.network.network import Network
 from saltus.theory.base import Theory, precision
 
-_FURTHER_STARTS = 12
+_FURTHER_STARTS = 16
 _SAME_END = 3
 
 
@@ -117,11 +117,11 @@ def _try_elsewhere(
     They run one by one, which needs nothing new to be compiled and can stop at the first success.
     """
     losses = list(best.losses)
-    for start in search.objective.unknowns.around(guess, _FURTHER_STARTS):
+    for start in search.objective.unknowns.fallbacks(guess, _FURTHER_STARTS):
         agreeing = np.isclose(losses, best.end.value, rtol=1e-4, atol=10 * NEGLIGIBLE).sum()
         if not _looks_wrong(best, data, confirmed=agreeing >= _SAME_END):
             break
-        found = search.run(start[None])
+        found = search.run(start[None], best.objective)
         losses += found.losses
         gain = np.nan_to_num(best.end.value, nan=np.inf) - found.end.value
         if gain > (-NEGLIGIBLE if found.end.converged > best.end.converged else NEGLIGIBLE):
@@ -132,7 +132,10 @@ def _try_elsewhere(
 def _looks_wrong(found: Found, data: Sequence[Observations], confirmed: bool) -> bool:
     if not found.end.converged:
         return True
-    quality = goodness(linearised(found, data))
+    local = linearised(found, data)
+    quality = goodness(local)
+    if quality.poor and local.basis.shape[1] < local.free.sum():
+        return True  # On a plateau, which many starts can agree on.
     if confirmed or quality.p_value > 0.01:
         return quality.misfit > 0.3
     return quality.misfit > (1e-3 if any(one.exact for one in data) else 0.03)

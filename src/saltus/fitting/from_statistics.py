@@ -135,6 +135,7 @@ class _Source:
             rest = 1 - bins.sum(axis=-1, keepdims=True)
             return np.concatenate([bins, np.where(rest > 1e-12, rest, 0.0)], axis=-1)
         first, second = (self.sums[i] for i in (of * 2)[:2])
+        terms: dict[Any, Any]
         if statistic == "mean":
             constant, terms = first
         else:

@@ -66,8 +66,8 @@ def _noisy_means(
 ) -> Observations:
     # Columns that measure one quantity are replicates, and share one level of noise.
     alike: dict[tuple[str, bool], list[int]] = {}
-    for column, output in enumerate(outputs):
-        alike.setdefault((output, rows.sigma[column] is not None), []).append(column)
+    for i, output in enumerate(outputs):
+        alike.setdefault((output, rows.sigma[i] is not None), []).append(i)
     series, taken = [], []
     for (output, known), columns in alike.items():
         values = rows.values[:, columns]

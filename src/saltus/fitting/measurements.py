@@ -105,7 +105,7 @@ class _Roles:
         listed = list(stated.values()) if isinstance(stated, Mapping) else [stated]
         errors = {text: self._claim(text, "sigma") for text in set(listed) if isinstance(text, str)}
         self._place_the_rest(network.params.keys() - {*unknown, *params}, infer=not pairs)
-        by_column = dict.fromkeys(self.observed, stated)
+        by_column: dict[int, Any] = dict.fromkeys(self.observed, stated)
         if isinstance(stated, Mapping):
             by_column = {table.require(name, "sigma"): value for name, value in stated.items()}
             for column in by_column.keys() - self.observed.keys():

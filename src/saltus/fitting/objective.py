@@ -42,17 +42,15 @@ class Objective:
 
     @classmethod
     def of(cls, unknowns: Unknowns, data: Sequence[Observations]) -> "Objective":
-        return cls(unknowns, *zip(*((d.question, d.series, d.guide) for d in data), strict=True))
+        def unlabelled(series: Sequence[Series]) -> tuple[Series, ...]:
+            """So that a renamed column compiles nothing."""
+            return tuple(dataclasses.replace(one, label="") for one in series)
+
+        parts = [(one.question, unlabelled(one.series), unlabelled(one.guide)) for one in data]
+        return cls(unknowns, *zip(*parts, strict=True))
 
     def named(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.unknowns.names, values, strict=True))
-
-    def specialised(self, point: np.ndarray) -> "Objective":
-        """With each method's state space or grid fixed to suit `point`."""
-        values = self.named(self.unknowns.values(point))
-        return dataclasses.replace(
-            self, questions=tuple(question.specialised(values) for question in self.questions)
-        )
 
     def predictions(self, values: Mapping[str, Any], horizon: Any = None) -> tuple[Any, Any]:
         """Of every series, and of every guide."""
@@ -116,4 +114,4 @@ def evaluate(objective: Objective, requests: Sequence[tuple[Any, float]]) -> lis
     if len(requests) == 1:
         return [jax.tree.map(np.asarray, _evaluate(objective, points[0], horizons[0]))]
     leaves, tree = jax.tree.flatten(_evaluate_batch(objective, points, horizons))
-    return [tree.unflatten(row) for row in zip(*map(np.asarray, leaves), strict=True)]
+    return [jax.tree.unflatten(tree, row) for row in zip(*map(np.asarray, leaves), strict=True)]

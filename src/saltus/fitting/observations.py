@@ -10,7 +10,6 @@ import numpy as np
 
 from saltus import questions
 from saltus.network.network import Network
-from saltus.network.sweep import make_sweep
 from saltus.results.base import setting
 from saltus.theory.base import Theory
 
@@ -55,7 +54,7 @@ class Question:
     init: dict[str, Any]
     times: Any = None
 
-    def overrides(self, unknown: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    def overrides(self, unknown: Mapping[str, Any]) -> dict[str, Any]:
         species, params = self.network.species_index, self.network.params
         counts = {name: value for name, value in unknown.items() if name in species}
         return {
@@ -71,11 +70,6 @@ class Question:
             arguments["times"] = jnp.minimum(self.times, horizon) if cut else self.times
         question = getattr(questions, self.kind)
         return question(self.network, method=self.method, **self.overrides(unknown), **arguments)
-
-    def specialised(self, unknown: Mapping[str, float]) -> "Question":
-        sweep = make_sweep(self.network, **self.overrides(unknown))
-        times = self.times if self.kind == "statistics" else None
-        return dataclasses.replace(self, method=self.method.specialised(sweep, times))
 
 
 class Scatter(NamedTuple):

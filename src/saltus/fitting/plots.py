@@ -17,7 +17,7 @@ def draw_fit(fit: Any, canvas: Canvas, curve: Curve) -> None:
     parts = {title: title.split(" of ", 1) for title in fit.observed}
     kind = canvas.choice("kind", list(dict.fromkeys(kind for kind, _ in parts.values())))
     titles = {label: title for title, (other, label) in parts.items() if other == kind}
-    lines = [
+    lines: list[Any] = [
         (label, *line)
         for label in canvas.names(titles)
         for line in _lines(fit, canvas, titles[label], kind)

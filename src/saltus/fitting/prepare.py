@@ -12,6 +12,7 @@ from saltus.fitting.from_passage import from_passage
 from saltus.fitting.from_statistics import from_statistics
 from saltus.fitting.from_table import from_table
 from saltus.fitting.observations import Observations, Question
+from saltus.fitting.quantities import rebuilt
 from saltus.fitting.table import is_table
 from saltus.network.expression import Call, names_in, walk
 from saltus.network.network import Network
@@ -81,10 +82,9 @@ def with_readout_parameters(
         if name in network.observable_expressions or (name in new and name not in mentioned):
             choices = [*network.params, *network.species]
             raise ModelError(f"guess: {unknown_name(name, choices, 'parameter or species')}")
-    if not new:
-        return network
-    params = dict(network.params) | dict.fromkeys(new, 1.0)
-    return Network.from_parts(**network.parts() | {"params": params})
+    return (
+        rebuilt(network, params={**network.params, **dict.fromkeys(new, 1.0)}) if new else network
+    )
 
 
 def read_experiment(

@@ -32,7 +32,8 @@ class Profiler:
         """Coordinates in increasing order, the deviance at each, and the ends of the interval."""
         sides = [self._walk(direction) for direction in (-1, 1)]
         stops = sorted({stop for side in sides for stop in side.stops})
-        return *np.transpose(stops), np.array([side.end for side in sides])
+        places, deviance = np.transpose(stops)
+        return places, deviance, np.array([side.end for side in sides])
 
     def _walk(self, direction: int) -> "_Side":
         unknowns, point = self.search.objective.unknowns, self.found.end.point
@@ -58,12 +59,11 @@ class Profiler:
 
     def _least(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         held = self.search.objective.unknowns.holding(self.index, point[self.index])
-        # The method of the fit is compiled already; another is sized only if that one fails.
-        for objective in (self.found.objective, self.search.objective):
-            pinned = dataclasses.replace(objective, unknowns=held)
-            end = Search(pinned, None, self.search.max_steps).run(point[None], approach=False).end
-            if end.converged:
-                break
+        pinned, sized = (
+            dataclasses.replace(objective, unknowns=held)
+            for objective in (self.search.objective, self.found.objective)
+        )
+        end = Search(pinned, None, self.search.max_steps).run(point[None], sized, False).end
         deviance = 2 * (end.value - self.found.end.value) / self.inflation
         if deviance < -0.1:
             better = self.search.objective.named(held.values(end.point).tolist())

@@ -25,6 +25,10 @@ def statistics_of(method: Theory) -> tuple[str, ...]:
     return MOMENTS if moments_only else (*MOMENTS, "distribution")
 
 
+def rebuilt(network: Network, **changes: Any) -> Network:
+    return Network.from_parts(**network.parts() | changes)
+
+
 def with_outputs(network: Network, texts: Iterable[str]) -> tuple[Network, list[str]]:
     """`network` with an observable for each expression, and the output that each one is."""
     observables, names = dict(network.observable_expressions), []
@@ -38,7 +42,7 @@ def with_outputs(network: Network, texts: Iterable[str]) -> tuple[Network, list[
         observables[names[-1]] = expr
     if len(observables) == len(network.observable_expressions):
         return network, names
-    return Network.from_parts(**network.parts() | {"observables": observables}), names
+    return rebuilt(network, observables=observables), names
 
 
 def statistics_to_match(

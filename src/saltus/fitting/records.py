@@ -137,11 +137,7 @@ class Fit(Result):
             places, deviance, ends = profiler.trace()
         unknowns = workings.search.objective.unknowns
         return Profile(
-            network=self.network,
-            method=self.method,
-            shape=(),
-            params=self.params,
-            init=self.init,
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(Result)},
             name=name,
             values=unknowns.values(places[:, None])[:, index],
             deviance=deviance,
@@ -158,7 +154,7 @@ class Fit(Result):
         return vars(self)["_kept"]
 
     def _draw(self, canvas: Canvas) -> None:
-        workings = vars(self).get("_kept")
+        workings: Any = vars(self).get("_kept")
 
         @functools.cache
         def fine(title: str) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from saltus.errors import ModelError, SimulationError
+from saltus.fitting import sizing
 from saltus.fitting.descent import Budget, Descent, End, follow, lbfgs
 from saltus.fitting.objective import Evaluation, Local, Objective, evaluate
 
@@ -37,21 +39,34 @@ class Search:
     optimizer: Any
     max_steps: int
 
-    def run(self, starts: np.ndarray, approach: bool = True) -> Found:
-        """All `starts` together. The best goes on alone for as long as its method changes."""
-        objective = self.objective.specialised(starts[0])
+    def run(
+        self, starts: np.ndarray, sized: Objective | None = None, approach: bool = True
+    ) -> Found:
+        """All `starts` together. The best goes on alone for as long as its method must change.
+
+        `sized` is an objective that has been specialised and compiled, to try before any other.
+        """
         budgets = [Budget(self.max_steps) for _ in starts]
+        if approach and (pilot := sizing.pilot(self.objective)):
+            runs = [_approach(pilot, *pair) for pair in zip(starts, budgets, strict=True)]
+            starts = np.array([point for point, _ in _together(pilot, runs)])
+        objective = sized or sizing.sized_for(self.objective, starts[0])
         outcomes = self._descend(objective, starts, budgets, approach)
         losses = [float(end.value) for end, _ in outcomes]
         best = int(np.argmin(np.nan_to_num(losses, nan=np.inf)))
         (end, evaluation), tried = outcomes[best], {jax.tree.structure(objective)}
-        while not np.isnan(end.value) and len(tried) <= _MOST_RESIZINGS:
-            resized = self.objective.specialised(end.point)
-            if jax.tree.structure(resized) in tried:
+        while len(tried) <= _MOST_RESIZINGS and not (end.converged and sizing.checked(objective)):
+            try:
+                resized = sizing.sized_for(self.objective, end.point)
+                if jax.tree.structure(resized) in tried:
+                    break
+                tried.add(jax.tree.structure(resized))
+                again = approach and not end.converged
+                [further] = self._descend(resized, end.point[None], [budgets[best]], again)
+            except (ModelError, SimulationError):
+                # No space or grid will do for this point, which the search chose, not the user.
+                end = end._replace(converged=False)
                 break
-            tried.add(jax.tree.structure(resized))
-            again = approach and not end.converged
-            [further] = self._descend(resized, end.point[None], [budgets[best]], again)
             if np.isnan(further[0].value):
                 break
             objective, (end, evaluation) = resized, further
@@ -61,20 +76,8 @@ class Search:
     def _descend(
         self, objective: Objective, starts: np.ndarray, budgets: Sequence[Budget], approach: bool
     ) -> list[tuple[End, Evaluation]]:
-        on_device = jax.device_put(objective)
         runs = [self._one(objective, *pair, approach) for pair in zip(starts, budgets, strict=True)]
-        requests = [next(run) for run in runs]
-        outcomes: dict[int, tuple[End, Evaluation]] = {}
-        while live := [i for i in range(len(runs)) if i not in outcomes]:
-            # A batch keeps its size, and runs as long as its slowest member: repeat a live one.
-            batch = [requests[i if i in live else live[0]] for i in range(len(runs))]
-            evaluations = evaluate(on_device, batch)
-            for i in live:
-                try:
-                    requests[i] = runs[i].send(evaluations[i])
-                except StopIteration as stop:
-                    outcomes[i] = stop.value, evaluations[i]
-        return [outcomes[i] for i in range(len(runs))]
+        return _together(objective, runs)
 
     def _one(self, objective: Objective, start: np.ndarray, budget: Budget, approach: bool) -> Run:
         """One start. The last point that it asks for is the one at which it ends."""
@@ -93,6 +96,23 @@ class Search:
             end = yield from descend(start)
         yield end.point, np.inf
         return end
+
+
+def _together(objective: Objective, runs: Sequence[Any]) -> list[tuple[Any, Evaluation]]:
+    """Serve the requests of all `runs` in batches. Returns each one's result and last answer."""
+    on_device = jax.device_put(objective)
+    requests = [next(run) for run in runs]
+    outcomes: dict[int, tuple[Any, Evaluation]] = {}
+    while live := [i for i in range(len(runs)) if i not in outcomes]:
+        # A batch keeps its size, and runs as long as its slowest member: repeat a live one.
+        batch = [requests[i if i in live else live[0]] for i in range(len(runs))]
+        evaluations = evaluate(on_device, batch)
+        for i in live:
+            try:
+                requests[i] = runs[i].send(evaluations[i])
+            except StopIteration as stop:
+                outcomes[i] = stop.value, evaluations[i]
+    return [outcomes[i] for i in range(len(runs))]
 
 
 def _approach(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -187,10 +188,10 @@ def fixed_combinations(loose: np.ndarray, unknowns: Unknowns) -> tuple[list[str]
         rows[[k, pivot]] = rows[[pivot, k]]
         rows[k] /= rows[k, column]
         rows -= np.outer(rows[:, column] * (np.arange(len(rows)) != k), rows[k])
-    return moved, [_product(moved, np.round(row, 1)) for row in rows]
+    return moved, [_product(moved, row) for row in np.round(rows, 1)]
 
 
-def _product(names: Sequence[str], powers: np.ndarray) -> str:
+def _product(names: Sequence[str], powers: Any) -> str:
     def factors(sign: int) -> list[str]:
         pairs = zip(names, sign * powers, strict=True)
         return [name if power == 1 else f"{name}^{power:g}" for name, power in pairs if power > 0]

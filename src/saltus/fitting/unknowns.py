@@ -64,6 +64,14 @@ class Unknowns:
         strata = np.random.default_rng(0).permuted(np.indices((count, len(centre)))[0], axis=0)
         return low + (high - low) * (strata + 0.5) / count
 
+    def fallbacks(self, centre: np.ndarray, count: int) -> np.ndarray:
+        """Points to try when `centre` has failed, with slower rates first.
+
+        A model that is too fast has settled by the first observation, and its loss is flat.
+        """
+        slower = centre - np.log([[10.0], [100.0]]) * self.logarithmic
+        return np.vstack([np.clip(slower, self.low, self.high), self.around(centre, count - 2)])
+
     def holding(self, index: int, coordinate: float) -> "Unknowns":
         """The same unknowns with one of them pinned."""
         pinned = np.arange(len(self.names)) == index
@@ -95,7 +103,7 @@ def starting_points(unknowns: Unknowns, guess: Mapping[str, Any], starts: Any) -
     first = unknowns.start(guess)
     if starts is None:
         return first[None]
-    if isinstance(starts, numbers.Integral) and not isinstance(starts, bool) and starts >= 1:
+    if isinstance(starts, numbers.Integral) and not isinstance(starts, bool) and int(starts) >= 1:
         return np.vstack([first, unknowns.around(first, int(starts) - 1)])
     if not (isinstance(starts, Sequence) and all(isinstance(s, Mapping) for s in starts)):
         raise ModelError(

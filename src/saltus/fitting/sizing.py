@@ -1,0 +1,50 @@
+"""A state space or a grid cannot follow traced unknowns, so it is sized between descents."""
+
+import dataclasses
+
+import numpy as np
+
+from saltus.errors import ModelError
+from saltus.fitting.objective import Objective
+from saltus.fitting.observations import Question
+from saltus.network.sweep import make_sweep
+from saltus.theory.master.method import MasterEquation
+from saltus.theory.master.pilot import unbounded
+from saltus.theory.moments import LinearNoise
+from saltus.theory.switches import jumps_in_counts
+
+_SPACING = 0.25
+"""Methods are sized at points on a lattice, so that similar fits share a compiled program."""
+
+
+def sized_for(objective: Objective, point: np.ndarray) -> Objective:
+    unknowns = objective.unknowns
+    nearby = np.clip(np.round(point / _SPACING) * _SPACING, unknowns.low, unknowns.high)
+    values = objective.named(unknowns.values(nearby))
+
+    def specialised(question: Question) -> Question:
+        sweep = make_sweep(question.network, **question.overrides(values))
+        times = question.times if question.kind == "statistics" else None
+        return dataclasses.replace(question, method=question.method.specialised(sweep, times))
+
+    return dataclasses.replace(objective, questions=tuple(map(specialised, objective.questions)))
+
+
+def checked(objective: Objective) -> bool:
+    """Whether a solve that succeeds has proved its size enough, by the probability it lost."""
+    return isinstance(objective.questions[0].method, MasterEquation)
+
+
+def pilot(objective: Objective) -> Objective | None:
+    """The guides by linear noise, where a far guess could need an enormous state space."""
+    questions = objective.questions
+    if not (checked(objective) and unbounded(questions[0].network).any()):
+        return None
+    if any(q.kind == "first_passage" or jumps_in_counts(q.network) for q in questions):
+        return None
+    cheap = tuple(dataclasses.replace(q, method=LinearNoise(), options=()) for q in questions)
+    try:
+        LinearNoise().check(make_sweep(questions[0].network, None, None))
+    except ModelError:
+        return None
+    return dataclasses.replace(objective, questions=cheap, series=objective.guides)
