@@ -7,10 +7,20 @@ from saltus.fitting.fit import fit
 from saltus.fitting.records import Fit, Profile
 from saltus.network.network import Network
 from saltus.network.reaction import Event
+from saltus.network.starts import PerTrajectory
 from saltus.network.sweep import grid
-from saltus.questions import first_passage, stationary, statistics
+from saltus.questions import (
+    first_passage,
+    sample_path,
+    sensitivity,
+    simulate,
+    stationary,
+    statistics,
+)
 from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
+from saltus.sampling.methods import Direct, FirstReaction, Langevin, TauLeap
+from saltus.sampling.pure import Path
 from saltus.theory.fixed_points import FixedPoints, fixed_points
 from saltus.theory.fokker_planck.method import FokkerPlanck
 from saltus.theory.master.generating import generating_function
@@ -23,21 +33,26 @@ from saltus.version import __version__
 __all__ = [
     "AccuracyWarning",
     "Autocorrelation",
+    "Direct",
     "Event",
     "Experiment",
     "FirstPassage",
+    "FirstReaction",
     "Fit",
     "FixedPoints",
     "FokkerPlanck",
     "GaussianClosure",
     "Generator",
     "Jumps",
+    "Langevin",
     "LinearNoise",
     "MasterEquation",
     "MeanField",
     "ModelError",
     "Network",
+    "Path",
     "Paths",
+    "PerTrajectory",
     "Profile",
     "Sensitivity",
     "SimulationError",
@@ -45,6 +60,7 @@ __all__ = [
     "Stationary",
     "Statistics",
     "Status",
+    "TauLeap",
     "__version__",
     "autocorrelation",
     "first_passage",
@@ -56,6 +72,9 @@ __all__ = [
     "load",
     "models",
     "power_spectrum",
+    "sample_path",
+    "sensitivity",
+    "simulate",
     "stationary",
     "statistics",
 ]

@@ -43,6 +43,8 @@ class Status(enum.IntEnum):
     """An approximation gave a negative mean or variance."""
     TRUNCATED = 10
     """More probability left the state space than the tolerance allows."""
+    INVALID_TIMES = 11
+    """Traced output times were negative, NaN or out of order."""
 
 
 def unknown_name(name: object, known: Iterable[str], kind: str = "name") -> str:

@@ -1,55 +1,304 @@
-"""The public questions (theory methods only until the sampler lands)."""
+"""The public questions: check the input, broadcast the sweep, and hand over to the method.
 
-from typing import Any
+All sampling questions take these keywords, and theory methods refuse them:
 
-from saltus.checks import checked_distribution, checked_times, checked_until
-from saltus.network.sweep import make_sweep
+    n           trajectories per sweep point
+    seed        a whole number; when None, one is drawn and kept in `result.seed`
+    max_jumps   the most jumps that a trajectory may make; 10^8 by default
+    on_failure  "raise" (the default), or "flag" to mark failures in `status` and go on
+    progress    show a bar; by default, on long runs at a terminal or in a notebook
+    threads     by default one per core, or one per GPU
+    devices     JAX devices; by default all local ones
+    executor    a `concurrent.futures` executor or a `dask.distributed.Client`
+    checkpoint  a file in which finished chunks are kept, and from which a run resumes
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+from saltus.checks import checked_distribution, checked_times, checked_until, span_of_time
+from saltus.errors import ModelError
+from saltus.method import Method
+from saltus.network.expression import uses_time
+from saltus.network.network import Network
+from saltus.network.sweep import is_traced, make_sweep
+from saltus.results.records import FirstPassage, Sensitivity, Stationary, Statistics
+from saltus.sampling.collect.jumps import simulate_jumps
+from saltus.sampling.collect.passage import sample_passage
+from saltus.sampling.collect.paths import simulate_paths
+from saltus.sampling.collect.sensitivity import sample_sensitivity
+from saltus.sampling.collect.stationary import sample_stationary
+from saltus.sampling.collect.statistics import sample_statistics
+from saltus.sampling.ensemble import checked_max_jumps, make_ensemble
+from saltus.sampling.methods import Direct, Exact, Sampler
+from saltus.sampling.pure import Path, pure_path
+from saltus.theory.base import Theory
+
+Values: TypeAlias = Mapping[str, Any] | None
+OnFailure: TypeAlias = Literal["raise", "flag"] | None
+File: TypeAlias = str | os.PathLike[str] | None
+
+DEFAULT_N = 1000
+_SAMPLING = (
+    *("n", "seed", "max_jumps", "on_failure"),
+    *("progress", "threads", "devices", "executor", "checkpoint"),
+)
+
+
+def simulate(
+    network: Network,
+    times: Any = None,
+    *,
+    t_max: float | None = None,
+    params: Values = None,
+    init: Values = None,
+    method: Method | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    max_jumps: int | None = None,
+    on_failure: OnFailure = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    devices: Any = None,
+    executor: Any = None,
+    checkpoint: File = None,
+) -> Any:
+    """Trajectories: the state at each of `times`, or every jump up to `t_max`.
+
+    Args:
+        times: sorted times, from 0 on. The value at a time is the state then.
+        t_max: in place of `times`, to keep the time, reaction and state of every jump.
+        params: values that override the network's; arrays broadcast into a sweep.
+        init: likewise for initial counts, which may also differ by trajectory.
+        method: `Direct()` by default; or `FirstReaction()`, `TauLeap()` or `Langevin()`.
+        n: trajectories per sweep point; 1 by default.
+
+    Returns:
+        `Paths`, with `counts[species]` of shape (*sweep, n, time); with `t_max`, `Jumps`.
+    """
+    options = _sampling_options(locals())
+    sampler = _sampler(method, "simulate", "Use sl.statistics, or a method such as sl.Direct().")
+    if (times is None) == (t_max is None):
+        raise ModelError("simulate needs either times, or t_max to keep every jump, but not both.")
+    ensemble = make_ensemble(network, params, init, sampler, 1, **options)
+    if t_max is not None:
+        return simulate_jumps(ensemble, span_of_time(t_max, "t_max", allow_zero=True))
+    return simulate_paths(ensemble, _concrete_times(times))
 
 
 def statistics(
-    network: Any,
+    network: Network,
     times: Any,
     *,
-    method: Any,
-    params: Any = None,
-    init: Any = None,
-    distribution: Any = None,
-) -> Any:
-    return method.statistics(
-        make_sweep(network, params, init),
-        checked_times(times),
-        checked_distribution(distribution, network),
-    )
+    distribution: Mapping[str, int] | None = None,
+    params: Values = None,
+    init: Values = None,
+    method: Method | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    max_jumps: int | None = None,
+    on_failure: OnFailure = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    devices: Any = None,
+    executor: Any = None,
+    checkpoint: File = None,
+) -> Statistics:
+    """Means, variances, covariances and histograms at `times`, each of shape (*sweep, time).
+
+    Sampling streams: its memory does not grow with `n`, which is 1000 by default.
+
+    Args:
+        distribution: for each species whose histogram is wanted, the largest count to tabulate.
+        method: any method; `Direct()` by default.
+    """
+    options = _sampling_options(locals())
+    if isinstance(method, Theory):
+        _refuse(options, method)
+        sweep = make_sweep(network, params, init)
+        return method.statistics(
+            sweep, checked_times(times), checked_distribution(distribution, network)
+        )
+    ensemble = make_ensemble(network, params, init, _sampler(method), DEFAULT_N, **options)
+    limits = checked_distribution(distribution, network)
+    return sample_statistics(ensemble, _concrete_times(times), limits)
 
 
 def stationary(
-    network: Any,
+    network: Network,
     *,
-    method: Any,
-    params: Any = None,
-    init: Any = None,
-    given: Any = None,
-    distribution: Any = None,
-) -> Any:
+    burn_in: float | None = None,
+    duration: float | None = None,
+    given: str | None = None,
+    distribution: Mapping[str, int] | None = None,
+    params: Values = None,
+    init: Values = None,
+    method: Method | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    max_jumps: int | None = None,
+    on_failure: OnFailure = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    devices: Any = None,
+    executor: Any = None,
+    checkpoint: File = None,
+) -> Stationary:
+    """The long-run law: the fields of `statistics`, each of shape (*sweep,).
+
+    Args:
+        burn_in: for sampling, the time to discard at the start of each trajectory.
+        duration: for sampling, the time to average over after that.
+        given: a condition such as "I > 0". The answer is then the quasi-stationary law, of the
+            paths on which it has never failed, with the rate at which it fails.
+    """
+    options = _sampling_options(locals())
+    if isinstance(method, Theory):
+        _refuse(options | {"burn_in": burn_in, "duration": duration}, method)
+        sweep = make_sweep(network, params, init)
+    else:
+        ensemble = make_ensemble(network, params, init, _sampler(method), DEFAULT_N, **options)
     condition = None if given is None else network.parse_condition(given, "given")
-    return method.stationary(
-        make_sweep(network, params, init), condition, checked_distribution(distribution, network)
-    )
+    if condition and uses_time(condition.expr):
+        raise ModelError(f"given must not depend on t, got {given!r}.")
+    limits = checked_distribution(distribution, network)
+    if isinstance(method, Theory):
+        return method.stationary(sweep, condition, limits)
+    if burn_in is None or duration is None:
+        raise ModelError(
+            "sampling needs burn_in, several times the network's relaxation time, and duration, "
+            "the time to average over. sl.MasterEquation() and sl.LinearNoise() need neither."
+        )
+    spans = span_of_time(burn_in, "burn_in", allow_zero=True), span_of_time(duration, "duration")
+    return sample_stationary(ensemble, *spans, condition, limits)
 
 
 def first_passage(
-    network: Any,
-    until: Any,
+    network: Network,
+    until: Mapping[str, str] | str,
     *,
-    method: Any,
-    params: Any = None,
-    init: Any = None,
+    t_max: float | None = None,
     times: Any = None,
-    t_max: Any = None,
-) -> Any:
-    return method.first_passage(
-        make_sweep(network, params, init),
-        checked_until(until, network),
-        None if times is None else checked_times(times),
-        t_max,
-    )
+    params: Values = None,
+    init: Values = None,
+    method: Method | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    max_jumps: int | None = None,
+    on_failure: OnFailure = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    devices: Any = None,
+    executor: Any = None,
+    checkpoint: File = None,
+) -> FirstPassage:
+    """When one of the conditions in `until` first holds, and which.
+
+    Args:
+        until: a condition for each outcome, such as `{"extinct": "I == 0"}`.
+        t_max: when to give up. Paths that have not arrived by then are censored.
+        times: where to give the survival curve. Sampling chooses 201 times by default.
+    """
+    options = _sampling_options(locals())
+    t_max = None if t_max is None else span_of_time(t_max, "t_max")
+    if isinstance(method, Theory):
+        _refuse(options, method)
+        sweep, times = (
+            make_sweep(network, params, init),
+            None if times is None else checked_times(times),
+        )
+        return method.first_passage(sweep, checked_until(until, network), times, t_max)
+    ensemble = make_ensemble(network, params, init, _sampler(method), DEFAULT_N, **options)
+    times = None if times is None else _concrete_times(times)
+    if times is not None and t_max is not None and times[-1] > t_max:
+        raise ModelError(
+            f"times run to {times[-1]:g}, but nothing is known after t_max = {t_max:g}."
+        )
+    return sample_passage(ensemble, checked_until(until, network), times, t_max)
+
+
+def sensitivity(
+    network: Network,
+    times: Any,
+    *,
+    wrt: Sequence[str] | str,
+    params: Values = None,
+    init: Values = None,
+    method: Method | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    max_jumps: int | None = None,
+    on_failure: OnFailure = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    devices: Any = None,
+    executor: Any = None,
+    checkpoint: File = None,
+) -> Sensitivity:
+    """d E[X(t)] / d parameter = Cov(X(t), score of the path): unbiased, from exact trajectories.
+
+    Args:
+        wrt: the parameters to differentiate by. They may enter only the rates, and smoothly.
+        method: `Direct()` by default, or `FirstReaction()`.
+
+    Returns:
+        `gradient[species, parameter]` and its `stderr`, of shape (*sweep, time).
+    """
+    options = _sampling_options(locals())
+    advice = "Use sl.Direct(), or take jax.grad of sl.statistics with a theory method."
+    sampler = _sampler(method, "sensitivity", advice, Exact)
+    ensemble = make_ensemble(network, params, init, sampler, DEFAULT_N, **options)
+    return sample_sensitivity(ensemble, _concrete_times(times), wrt, init)
+
+
+def sample_path(
+    network: Network,
+    times: Any,
+    key: Any,
+    *,
+    params: Values = None,
+    init: Values = None,
+    method: Method | None = None,
+    max_jumps: int | None = None,
+) -> Path:
+    """One path as a pure function of a JAX `key`, for use inside `jit` and `vmap`.
+
+    It cannot raise for a failed path, so check the `status` that it returns.
+
+    Returns:
+        `Path(counts, jumps, status)`, with `counts[species]` of shape (time,).
+    """
+    sampler = _sampler(method, "sample_path", "Use sl.statistics, which is pure JAX for it.")
+    sweep = make_sweep(network, params, init)
+    return pure_path(sweep, sampler, checked_times(times), key, checked_max_jumps(max_jumps))
+
+
+def _sampling_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: arguments[name] for name in _SAMPLING}
+
+
+def _sampler(
+    method: Any, question: str = "", advice: str = "", kind: type[Sampler] = Sampler
+) -> Sampler:
+    if method is None:
+        return Direct()
+    if not isinstance(method, Method):
+        raise ModelError(f"method must be a method object, such as sl.Direct(), got {method!r}.")
+    if not isinstance(method, kind):
+        raise ModelError(f"{type(method).__name__} cannot answer {question}. {advice}")
+    return method
+
+
+def _refuse(options: Mapping[str, Any], method: Method) -> None:
+    if passed := [name for name, value in options.items() if value is not None]:
+        raise ModelError(
+            f"{type(method).__name__} draws no trajectories, so it would ignore {', '.join(passed)}. "
+            "Leave that out, or use a sampling method such as sl.Direct()."
+        )
+
+
+def _concrete_times(times: Any) -> Any:
+    if is_traced(times):
+        raise ModelError("sampling cannot run on traced times; use sl.sample_path inside jit.")
+    return checked_times(times)

@@ -320,10 +320,8 @@ def _parsed_event(event: Event, known: Sequence[str]) -> Event:
     for name in event.set:
         if name not in known:
             raise ModelError(f"{event!r}: {unknown_name(name, known)}")
-    return Event(
-        _condition(parse_expression(event.when, known, f"{event!r}: when"), f"{event!r}: when"),
-        {k: parse_expression(v, known, f"{event!r}: {k}") for k, v in event.assignments},
-        at_start=event.at_start,
-        values_at_trigger=event.values_at_trigger,
-        persistent=event.persistent,
+    context = f"{event!r}: when"
+    return event.replaced(
+        when=_condition(parse_expression(event.when, known, context), context),
+        set={k: parse_expression(v, known, f"{event!r}: {k}") for k, v in event.assignments},
     )

@@ -86,6 +86,11 @@ class Event:
     def set(self) -> dict[str, Any]:
         return dict(self.assignments)
 
+    def replaced(self, **changes: Any) -> "Event":
+        """Internal: this event with other values for some of its arguments."""
+        arguments = {name: value for name, value in vars(self).items() if name != "assignments"}
+        return Event(**arguments | {"set": self.set} | changes)
+
     def __repr__(self) -> str:
         values = {name: as_written(value) for name, value in self.assignments}
         options = "" if self.at_start else ", at_start=False"

@@ -1,7 +1,7 @@
 """A network with the parameters and initial counts of one call, broadcast into a sweep."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, names_in
 from saltus.network.network import Network
 from saltus.network.parser import parse_expression
+from saltus.network.starts import varies
 
 
 def grid(**axes: Any) -> dict[str, np.ndarray]:
@@ -92,9 +93,9 @@ def make_sweep(
     network: Network,
     params: Mapping[str, Any] | None,
     init: Mapping[str, Any] | None,
-    shape: tuple[int, ...] = (),
+    more_shapes: Sequence[tuple[int, ...]] = (),
 ) -> Sweep:
-    """Check the overrides of one call, and broadcast them with each other and with `shape`."""
+    """Check the overrides of one call, and broadcast them with each other and `more_shapes`."""
     if not isinstance(network, Network):
         raise ModelError(f"the first argument must be a sl.Network, got {network!r}.")
     params, init = _overrides(params, "params", network), _overrides(init, "init", network)
@@ -103,10 +104,10 @@ def make_sweep(
     starts = {k: _numbers(v, f"init[{k!r}]") for k, v in init.items() if not isinstance(v, str)}
     shapes = {name: value.shape for name, value in {**values, **starts}.items() if value.ndim}
     try:
-        shape = np.broadcast_shapes(shape, *shapes.values())
+        shape = np.broadcast_shapes(*more_shapes, *shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
-        listed += f", the per-trajectory counts have sweep shape {shape}" if shape else ""
+        listed += f", per-trajectory counts have sweep shapes {more_shapes}" if more_shapes else ""
         raise ModelError(
             f"the swept values do not broadcast together: {listed}. For every combination, "
             "use sl.grid(...)."
@@ -157,6 +158,10 @@ def _overrides(given: Any, argument: str, network: Network) -> Mapping[str, Any]
 def _numbers(value: Any, what: str) -> Any:
     if is_traced(value):
         return jnp.asarray(value) * 1.0
+    if varies(value):
+        raise ModelError(
+            f"{what} cannot differ by trajectory: only init can, and only in sampling."
+        )
     try:
         if np.asarray(value).dtype.kind not in "biufO":
             raise TypeError

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from saltus.network.starts import PerTrajectory
 from saltus.results.base import Result, array, record, setting
 from saltus.results.named import Named, Pairs
 
@@ -16,6 +17,11 @@ class Paths(Result):
     jumps: Any = array("*", "trajectory")
     """Reactions fired; for `TauLeap` and `Langevin`, steps taken."""
     status: Any = array("*", "trajectory")
+
+    @property
+    def final(self) -> dict[str, PerTrajectory]:
+        """The counts at the last time, to pass as `init=` to a run that goes on from there."""
+        return {name: PerTrajectory(self.counts[name][..., -1]) for name in self.network.species}
 
 
 @record

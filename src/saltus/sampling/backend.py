@@ -1,0 +1,93 @@
+"""What differs between a CPU and a GPU: sizes, and how XLA is asked to compile the one loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from saltus.sampling.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    lanes: int
+    burst: int | None
+    """Steps between services. None follows the job, which takes a test at every step: cheap on a
+    CPU, but a round trip to the host on a GPU."""
+    few: int
+    """With no more lanes than this in use, they are stepped one at a time."""
+    trajectories: int
+    """The most trajectories in a chunk."""
+    output: int
+    """The usual size of a chunk's output, in numbers."""
+    native: bool
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        if not self.native:
+            return {}
+        return {
+            "xla_cpu_prefer_vector_width": 512,
+            # Without this, XLA copies most of the lanes' arrays at every step.
+            "xla_cpu_copy_insertion_use_region_analysis": True,
+        }
+
+    def as_one_routine(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call `function`, on a CPU as a single piece of machine code.
+
+        Otherwise XLA's runtime dispatches each fused loop of each step by itself, which costs
+        about as much as the work. The attributes are those XLA gives its own small loops.
+        """
+        if not self.native:
+            return function(*args)
+        first, *rest = jax.jit(function)(*args)
+        return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest
+
+    def put(self, buffer: Any, index: Any, rows: Any, add: bool = False) -> Any:
+        """Write or add `rows` to `buffer`. An index of -1 is for a row that is not wanted."""
+        index, rows = index.reshape(-1), rows.reshape(-1, buffer.shape[1])
+        spare = len(buffer) - 1
+        if not self.native:
+            place = buffer.at[jnp.where(index < 0, len(buffer), index)]
+            return place.add(rows, mode="drop") if add else place.set(rows, mode="drop")
+        index = jnp.where(index < 0, spare, index)
+
+        def put_one(k: Any, buffer: Any) -> Any:  # a single routine cannot hold a scatter
+            at, row = element(index, k), element(rows, k)
+            return replaced(buffer, at, row + element(buffer, at) if add else row)
+
+        return lax.fori_loop(0, len(index), put_one, buffer)
+
+    def count_before(self, flags: Any) -> Any:
+        """How many of the flags before each one are set."""
+        flags = flags.astype(jnp.int32)
+        if not self.native:
+            return jnp.cumsum(flags, dtype=jnp.int32) - flags
+        return lax.scan(lambda count, flag: (count + flag, count), jnp.int32(0), flags)[1]
+
+
+def element(array: Any, index: Any, axis: int = 0) -> Any:
+    return lax.dynamic_index_in_dim(
+        array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False
+    )
+
+
+def replaced(array: Any, index: Any, value: Any, axis: int = 0) -> Any:
+    return lax.dynamic_update_index_in_dim(
+        array, value, index, axis % array.ndim, allow_negative_indices=False
+    )
+
+
+def backend_for(platform: str, model: Model) -> Backend:
+    """A CPU wants lanes that fit its cache, and a GPU enough of them to fill it."""
+    numbers = len(model.variables) + model.coefficients + 8
+    if platform == "cpu":
+        lanes = 128 if numbers < 400 else 32
+        trajectories = max(4 * lanes, min(2**15, 2**18 // numbers))
+        return Backend(lanes, None, max(lanes // 10, 4), trajectories, 2**20, native=True)
+    lanes = 2**15 if numbers < 400 else 2**11
+    return Backend(lanes, 64, 0, 8 * lanes, 2**25, native=False)

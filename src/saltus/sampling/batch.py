@@ -1,0 +1,174 @@
+"""A run of consecutive trajectories: all that a worker needs to simulate them."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saltus.execution.options import Worker
+from saltus.network.counts import checked_counts
+from saltus.network.evaluate import evaluate
+from saltus.network.network import Network
+from saltus.network.starts import quantiles
+from saltus.sampling.backend import backend_for
+from saltus.sampling.bits import seed_key, threefry
+from saltus.sampling.collector import Chunk, Collector
+from saltus.sampling.failures import TrajectoryFailed, diagnose
+from saltus.sampling.kernel import run_kernel
+from saltus.sampling.lane import START_STREAM
+from saltus.sampling.loop import JUMPS, STATE, STATUS, TIME, Loop
+from saltus.sampling.lowering import Lowered
+from saltus.sampling.methods import Sampler
+
+
+class Outcome(NamedTuple):
+    """What a kernel gives back. All but `output` have a row per trajectory."""
+
+    output: np.ndarray
+    status: np.ndarray
+    jumps: np.ndarray
+    raw_jumps: np.ndarray
+    """A lane runs past max_jumps to the end of its burst, which `jumps` does not show."""
+    time: np.ndarray
+    state: np.ndarray
+    summary: np.ndarray
+
+
+class Stage(NamedTuple):
+    """Where a path is taken up, for questions that run it in several parts."""
+
+    number: int = 0
+    time: float = 0.0
+    state: np.ndarray | None = None
+
+
+def power_of_two(at_least: float) -> int:
+    """Shapes are rounded up to these, so that few calls need a kernel of their own."""
+    return 1 << (max(int(at_least), 1) - 1).bit_length()
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    network: Network
+    method: Sampler
+    n: int
+    seed: int
+    max_jumps: int
+    raises: bool
+    start: int
+    stop: int
+    per_point: Mapping[str, Any]
+    """Each parameter and initial count: one number, or one for each point of this batch."""
+    per_trajectory: Mapping[str, Any]
+    """Initial counts that override those: an array, or a law to draw from."""
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    @functools.cached_property
+    def ids(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each trajectory's sweep point, and its number within the point."""
+        return np.divmod(np.arange(self.start, self.stop), self.n)
+
+    @functools.cached_property
+    def values(self) -> dict[str, Any]:
+        """Each parameter and initial count: one number, or one for each trajectory."""
+        local = self.ids[0] - self.start // self.n
+        values = {name: v[local] if np.ndim(v) else v for name, v in self.per_point.items()}
+        for name, given in self.per_trajectory.items():
+            counts = given if isinstance(given, np.ndarray) else self._drawn(name, given)
+            values[name] = checked_counts(counts, f"init[{name!r}]", self.method.whole_counts)
+        return values
+
+    def _drawn(self, species: str, law: Any) -> np.ndarray:
+        point, number = (ids.astype(np.uint32) for ids in self.ids)
+        key = threefry(tuple(seed_key(self.seed)[:, None]), (number, point))
+        counter = np.array([[self.network.species_index[species]], [START_STREAM]], np.uint32)
+        high, low = threefry(key, tuple(counter))
+        return quantiles(law, (high * 2.0**20 + (low >> 12) + 0.5) * 2.0**-52)
+
+    def starts(self, variables: tuple[str, ...]) -> np.ndarray:
+        """The first state of each trajectory, (trajectories, variables)."""
+        return np.array([np.broadcast_to(self.values[name], len(self)) for name in variables]).T
+
+    def outputs(
+        self, variables: tuple[str, ...], states: np.ndarray, times: Any, owner: Any = slice(None)
+    ) -> list[Any]:
+        """Each species and observable, from `states` of shape (rows, times, variables).
+
+        `owner` gives each row's trajectory, if there is not one row for each.
+        """
+        values = {name: v[owner, None] if np.ndim(v) else v for name, v in self.values.items()}
+        values |= {name: states[..., i] for i, name in enumerate(variables)}
+        observed = self.network.observable_expressions.values()
+        derived = [evaluate(expr, values, times, np) + 0 * states[..., 0] for expr in observed]
+        return [*(values[name] for name in self.network.species), *derived]
+
+    def run(
+        self,
+        collector: Collector,
+        lowered: Lowered,
+        worker: Worker,
+        times: Any,
+        *,
+        places: tuple[Any, ...] = (),
+        output_rows: int = 0,
+        least_rows: int = 0,
+        stage: Stage = Stage(),  # noqa: B008 (immutable)
+    ) -> Outcome:
+        """Simulate the batch. `places` are the columns of `Chunk.places`."""
+        model = lowered.model
+        backend = backend_for(worker.platform, model)
+        rows = max(backend.trajectories, least_rows)
+        starts = (self.starts(model.variables) if stage.state is None else stage.state).T
+        chunk = Chunk(
+            count=np.int32(len(self)),
+            seed=seed_key(self.seed, stage.number),
+            max_jumps=np.float64(self.max_jumps),
+            start_time=np.float64(stage.time),
+            fresh=np.bool(stage.number == 0),
+            times=np.pad(
+                np.asarray(times, float), (0, power_of_two(max(len(times), 1024)) - len(times))
+            ),
+            time_count=np.int32(len(times)),
+            ids=self._table(rows, 2, self.ids[::-1], np.uint32),
+            starts=self._table(rows, len(starts), starts, float),
+            coefficients=self._table(
+                rows, model.coefficients, lowered.coefficients(self.values), float
+            ),
+            places=self._table(rows, 3, places, np.int32),
+        )
+
+        def inspect(endings: np.ndarray) -> None:
+            if endings[:, STATUS].any():
+                outcome = self._outcome(np.zeros(0), endings, len(starts))
+                self.raise_failure(outcome, model.variables, times)
+
+        loop = Loop(collector, backend)
+        results = run_kernel(loop, chunk, output_rows, worker, inspect if self.raises else None)
+        return self._outcome(*results, len(starts))
+
+    def _table(self, rows: int, width: int, columns: Any, dtype: Any) -> np.ndarray:
+        table = np.zeros((rows, max(width, 1)), dtype)
+        for k, column in enumerate(columns):
+            table[: len(self), k] = column
+        return table
+
+    def _outcome(self, output: np.ndarray, endings: np.ndarray, variables: int) -> Outcome:
+        jumps = np.minimum(endings[:, JUMPS], self.max_jumps).astype(np.int64)
+        state, summary = np.split(endings[:, STATE:], [variables], axis=1)
+        status = endings[:, STATUS].astype(np.int8)
+        return Outcome(output, status, jumps, endings[:, JUMPS], endings[:, TIME], state, summary)
+
+    def raise_failure(self, outcome: Outcome, variables: tuple[str, ...], times: Any) -> None:
+        """Raise for the first failure, if there is one and failures are not merely flagged."""
+        if not (self.raises and outcome.status.any()):
+            return
+        k = int(np.flatnonzero(outcome.status)[0])
+        values = {name: v[k] if np.ndim(v) else v for name, v in self.values.items()}
+        values |= dict(zip(variables, outcome.state[k], strict=True))
+        status, time = int(outcome.status[k]), float(outcome.time[k])
+        reason = diagnose(self.network, status, values, time, times, self.max_jumps)
+        raise TrajectoryFailed(self.start + k, reason)

@@ -1,0 +1,116 @@
+"""`simulate` with `t_max`: every jump."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.execution.memory import require_memory
+from saltus.execution.options import Worker
+from saltus.execution.pools import Arrays
+from saltus.results.named import Named
+from saltus.results.records import Jumps
+from saltus.sampling.batch import Batch, power_of_two
+from saltus.sampling.collect.paths import count_types
+from saltus.sampling.collector import Collector, Write
+from saltus.sampling.ensemble import Ensemble
+from saltus.sampling.lane import NOTHING, Lane
+
+_ADVICE = "Pass times in place of t_max, or use sl.statistics."
+_LARGEST_BATCH = 1024
+
+
+class Log(NamedTuple):
+    first_row: Any
+    room: Any
+    entries: Any
+
+
+class Logger(Collector):
+    @property
+    def width(self) -> int:
+        return 2 + len(self.step.model.variables)
+
+    def start(self, lane: Lane, place: Any) -> Log:
+        return Log(place[0], place[1], jnp.int64(0))
+
+    def observe(self, lane: Lane, tally: Log) -> tuple[Log, Write]:
+        fired, after = self.step.fired(lane), self.step.commit(lane)
+        logged = (fired != NOTHING) | (tally.entries == 0)
+        head = jnp.stack([after.t, fired.astype(jnp.float64)])
+        row = jnp.concatenate([head, self.step.model.stack(after.x)])
+        index = jnp.where(
+            logged & (tally.entries < tally.room), tally.first_row + tally.entries, -1
+        )
+        return tally._replace(entries=tally.entries + logged), Write(index, row)
+
+    def summary(self, lane: Lane, tally: Log) -> Any:
+        return tally.entries.astype(jnp.float64)[None]
+
+
+@dataclass(frozen=True)
+class JumpsQuestion:
+    t_max: float
+
+    def identity(self) -> dict[str, Any]:
+        return {"question": "jumps", "t_max": self.t_max}
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        """The paths are run twice: to count their jumps, and then to store exactly that many."""
+        step, lowered = batch.method.build(batch.network)
+        logger, arguments = Logger(step), (lowered, worker, [self.t_max])
+        rows = 2**20 // logger.width
+        counted = batch.run(logger, *arguments, output_rows=rows)
+        length = counted.summary[:, 0].astype(np.int64)
+        length -= (counted.raw_jumps - counted.jumps).astype(np.int64)
+        total = int(length.sum())
+        require_memory(6 * total * logger.width, f"{total:,} jumps", _ADVICE)
+        places = np.cumsum(length) - length, length
+        rows = rows if total <= rows else power_of_two(total)
+        log = batch.run(logger, *arguments, places=places, output_rows=rows).output[:total]
+        reaction = log[:, 1].astype(np.int64)
+        owner = np.repeat(np.arange(len(batch)), length)
+        outputs = batch.outputs(step.model.variables, log[:, None, 2:], log[:, :1], owner)
+        return {
+            "length": length,
+            "status": counted.status,
+            "jumps": counted.jumps,
+            "times": log[:, 0],
+            "reaction": np.where(reaction >= 0, lowered.order[np.maximum(reaction, 0)], -1),
+            "outputs": np.concatenate(outputs, axis=1),
+        }
+
+
+def simulate_jumps(ensemble: Ensemble, t_max: float) -> Jumps:
+    chunks: list[Arrays] = []
+    kinds = count_types(ensemble)
+
+    def merge(start: int, stop: int, chunk: Arrays) -> None:
+        chunks.append(chunk)
+        longest = int(chunk["length"].max())
+        what = f"{ensemble.total:,} trajectories of up to {longest:,} jumps"
+        require_memory(2 * ensemble.total * longest * (len(kinds) + 3), what, _ADVICE)
+
+    step, _ = ensemble.method.build(ensemble.network)
+    largest = min(_LARGEST_BATCH, ensemble.backend(step.model).trajectories)
+    ensemble.run(JumpsQuestion(t_max), largest, merge)
+    flat = {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
+    length = ensemble.by_trajectory(flat["length"])
+    first = ensemble.by_trajectory(np.cumsum(flat["length"]) - flat["length"])
+    entry = np.arange(length.max())
+    rows, real = (
+        first[..., None] + np.minimum(entry, length[..., None] - 1),
+        entry < length[..., None],
+    )
+    counts = {name: flat["outputs"][rows, k].astype(kinds[name]) for k, name in enumerate(kinds)}
+    return Jumps(
+        **ensemble.origin(),
+        t_max=t_max,
+        times=np.where(real, flat["times"][rows], np.nan),
+        reaction=np.where(real, flat["reaction"][rows], -1),
+        counts=Named(counts),
+        length=length,
+        jumps=ensemble.by_trajectory(flat["jumps"]),
+        status=ensemble.by_trajectory(flat["status"]),
+    )

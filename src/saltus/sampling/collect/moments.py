@@ -1,0 +1,149 @@
+"""Means and centred second moments that add up chunk by chunk, by group of trajectories.
+
+Sums of squares are always taken about a mean (Chan, Golub and LeVeque, 1979), so counts near
+10^9 lose nothing to cancellation.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saltus.execution.pools import Arrays
+
+MAX_GROUPS = 64
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each point's `n` trajectories, cut into runs of `size`. A cell is one group of one point."""
+
+    n: int
+    size: int
+
+    @classmethod
+    def at_most(cls, n: int, count: int) -> "Groups":
+        return cls(n, math.ceil(n / min(max(count, 1), MAX_GROUPS)))
+
+    @property
+    def count(self) -> int:
+        return math.ceil(self.n / self.size)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.minimum(self.size, self.n - self.size * np.arange(self.count))
+
+    def cell(self, trajectory: Any) -> Any:
+        point, number = divmod(trajectory, self.n)
+        return point * self.count + number // self.size
+
+    def local_cells(self, start: int, stop: int) -> np.ndarray:
+        """Each trajectory's cell, counted from the first."""
+        return self.cell(np.arange(start, stop)) - self.cell(start)
+
+    def span(self, start: int, stop: int) -> slice:
+        return slice(self.cell(start), self.cell(stop - 1) + 1)
+
+
+def cell_moments(name: str, values: np.ndarray, sizes: np.ndarray, cross: bool) -> Arrays:
+    """Moments of `values`, (trajectories, times, outputs), over consecutive cells of `sizes`."""
+    means, squares, done = [], [], 0
+    edges = [0, *np.flatnonzero(np.diff(sizes)) + 1, len(sizes)]
+    for first, last in itertools.pairwise(edges):  # cells of one size are reduced together
+        shape = last - first, sizes[first], *values.shape[1:]
+        block = values[done : done + shape[0] * shape[1]].reshape(shape)
+        done += shape[0] * shape[1]
+        # About the first trajectory, which is as near the mean as matters and saves a pass.
+        shifted = block - block[:, :1]
+        offset = shifted.sum(axis=1) / shape[1]
+        means.append(block[:, 0] + offset)
+        squares.append(_summed_products(shifted, cross) - shape[1] * products(offset, cross))
+    return {f"{name}_mean": np.concatenate(means), f"{name}_squares": np.concatenate(squares)}
+
+
+def _summed_products(block: np.ndarray, cross: bool) -> np.ndarray:
+    if cross and block.shape[-1] > 1:
+        by_time = np.ascontiguousarray(block.transpose(0, 2, 1, 3))
+        return by_time.swapaxes(-1, -2) @ by_time
+    squares = np.einsum("cmto,cmto->cto", block, block)
+    return squares[..., None] if cross else squares
+
+
+def products(values: np.ndarray, cross: bool) -> np.ndarray:
+    return values[..., :, None] * values[..., None, :] if cross else values * values
+
+
+def _leading(vector: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
+
+
+class Moments:
+    """Running moments for every cell. With `cross`, of each pair of outputs; else of each one."""
+
+    def __init__(self, name: str, groups: Groups, points: int, shape: tuple[int, int], cross: bool):
+        self.name, self.groups, self.cross = name, groups, cross
+        cells = points * groups.count
+        self.seen = np.zeros(cells)
+        self.means = np.zeros((cells, *shape))
+        self.squares = np.zeros((cells, *shape, *shape[1:] * cross))
+
+    def merge(self, cells: slice, chunk: Arrays) -> None:
+        before, added = self.seen[cells], chunk["sizes"]
+        shift = chunk[f"{self.name}_mean"] - self.means[cells]
+        share = added / (before + added)
+        self.means[cells] += shift * _leading(share, shift)
+        between = products(shift, self.cross) * _leading(before * share, self.squares)
+        self.squares[cells] += chunk[f"{self.name}_squares"] + between
+        self.seen[cells] += added
+
+    def _by_group(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(-1, self.groups.count, *array.shape[1:])
+
+    def group_means(self) -> np.ndarray:
+        """(points, groups, times, outputs)."""
+        return self._by_group(self.means)
+
+    def mean(self) -> np.ndarray:
+        means = self.group_means()
+        weights = self.groups.sizes / self.groups.n
+        return means[:, 0] + np.einsum("pg...,g->p...", means - means[:, :1], weights)
+
+    def group_spreads(self) -> np.ndarray:
+        """Each group's average product of deviations from the mean of all groups."""
+        deviations = self.group_means() - self.mean()[:, None]
+        within = self._by_group(self.squares / _leading(self.seen, self.squares))
+        return within + products(deviations, self.cross)
+
+    def spread(self) -> np.ndarray:
+        """The same, over all trajectories."""
+        return np.einsum("pg...,g->p...", self.group_spreads(), self.groups.sizes / self.groups.n)
+
+    def sample_spread(self) -> np.ndarray:
+        """The unbiased (co)variance; NaN from a single trajectory."""
+        n = self.groups.n
+        return self.spread() * (n / (n - 1) if n > 1 else np.nan)
+
+
+def diagonal(spread: np.ndarray, cross: bool) -> np.ndarray:
+    return np.maximum(np.diagonal(spread, axis1=-2, axis2=-1) if cross else spread, 0.0)
+
+
+class Failures:
+    """How many trajectories of each point failed, and the status of the first that did."""
+
+    def __init__(self, points: int, n: int) -> None:
+        self.n = n
+        self.count, self.status = np.zeros(points, np.int64), np.zeros(points, np.int8)
+
+    @staticmethod
+    def listed(status: np.ndarray) -> Arrays:
+        return {"failed": np.flatnonzero(status), "failed_status": status[status != 0]}
+
+    def merge(self, start: int, chunk: Arrays) -> None:
+        failed = (start + chunk["failed"]) // self.n
+        points, first, counts = np.unique(failed, return_index=True, return_counts=True)
+        earlier = self.status[points]
+        self.status[points] = np.where(earlier != 0, earlier, chunk["failed_status"][first])
+        self.count[points] += counts

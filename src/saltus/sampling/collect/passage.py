@@ -1,0 +1,142 @@
+"""`first_passage`: run each trajectory until a condition holds."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.errors import AccuracyWarning
+from saltus.execution.memory import require_memory
+from saltus.execution.options import Worker
+from saltus.execution.pools import Arrays
+from saltus.network.evaluate import holds
+from saltus.network.expression import Condition, Expr, to_text
+from saltus.network.network import Network
+from saltus.results.named import Named
+from saltus.results.records import FirstPassage
+from saltus.sampling.batch import Batch
+from saltus.sampling.collect.dead_ends import dead_ends
+from saltus.sampling.collector import Collector
+from saltus.sampling.ensemble import Ensemble
+from saltus.sampling.lane import LATEST, NEVER, Lane
+from saltus.sampling.lowering import Lowered
+from saltus.sampling.methods import Sampler
+
+STUCK, OUT_OF_TIME = -1, -2
+_SURVIVAL_POINTS = 201
+
+
+@dataclass(frozen=True)
+class Stopper(Collector):
+    conditions: tuple[Expr, ...]
+    """The outcomes' conditions, and last the condition for a dead end."""
+
+    def _holding(self, lane: Lane) -> list[Any]:
+        values = self.step.model.values(lane.x, lane.coef)
+        return [holds(condition, values, lane.t) for condition in self.conditions]
+
+    def halts(self, lane: Lane, tally: Any) -> Any:
+        return functools.reduce(jnp.logical_or, self._holding(lane))
+
+    def summary(self, lane: Lane, tally: Any) -> Any:
+        *arrived, dead_end = self._holding(lane)
+        outcome = jnp.where(dead_end | (self.step.end(lane) >= NEVER), STUCK, OUT_OF_TIME)
+        for k, holding in reversed(list(enumerate(arrived))):
+            outcome = jnp.where(holding, k, outcome)
+        return outcome.astype(jnp.float64)[None]
+
+
+@dataclass(frozen=True)
+class PassageQuestion:
+    conditions: tuple[Expr, ...]
+    t_max: float | None
+
+    def identity(self) -> dict[str, Any]:
+        until = [to_text(condition) for condition in self.conditions]
+        return {"question": "first_passage", "until": until, "t_max": self.t_max}
+
+    def build(self, network: Network, method: Sampler) -> tuple[Stopper, Lowered]:
+        step, lowered = method.build(
+            network, self.conditions, (dead_ends(network, self.conditions),)
+        )
+        return Stopper(step, lowered.extras), lowered
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        stop = LATEST if self.t_max is None else min(self.t_max, LATEST)
+        ended = batch.run(*self.build(batch.network, batch.method), worker, [stop])
+        outcome = np.where(ended.status == 0, ended.summary[:, 0], STUCK).astype(np.int16)
+        time = np.where(outcome >= 0, ended.time, np.nan)
+        return {"time": time, "outcome": outcome, "jumps": ended.jumps, "status": ended.status}
+
+
+def sample_passage(
+    ensemble: Ensemble, until: Mapping[str, Condition], times: Any, t_max: float | None
+) -> FirstPassage:
+    total = ensemble.total
+    require_memory(7 * total, f"the hitting times of {total:,} trajectories", "Lower n.")
+    kinds = {"time": float, "outcome": np.int16, "jumps": np.int64, "status": np.int8}
+    flat = {key: np.empty(total, kind) for key, kind in kinds.items()}
+
+    def merge(start: int, stop: int, chunk: Arrays) -> None:
+        for key, array in flat.items():
+            array[start:stop] = chunk[key]
+
+    question = PassageQuestion(tuple(condition.expr for condition in until.values()), t_max)
+    _, lowered = question.build(ensemble.network, ensemble.method)
+    ensemble.run(question, ensemble.backend(lowered.model).trajectories, merge)
+    if t_max is not None and (late := np.count_nonzero(flat["outcome"] == OUT_OF_TIME)):
+        message = (
+            f"{late:,} of {total:,} trajectories had not arrived by t_max = {t_max:g}. They are "
+            "counted in `censored`, and the mean times cover only the others."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    flat["outcome"] = np.maximum(flat["outcome"], -1)
+    if times is None:
+        last = t_max or np.nanmax(flat["time"], initial=0.0) or 1.0
+        times = np.linspace(0, last, _SURVIVAL_POINTS)
+    by_point = {key: flat[key].reshape(-1, ensemble.n) for key in ("time", "outcome", "status")}
+    return FirstPassage(
+        **ensemble.origin(),
+        **{key: ensemble.by_trajectory(array) for key, array in flat.items()},
+        **_summaries(ensemble, list(until), times, **by_point),
+        until=tuple((name, condition.text) for name, condition in until.items()),
+        t_max=t_max,
+        times=times,
+    )
+
+
+def _summaries(
+    ensemble: Ensemble, names: list[str], times: Any, time: Any, outcome: Any, status: Any
+) -> dict[str, Any]:
+    n, failed = ensemble.n, status.any(axis=1)
+
+    def shown(array: np.ndarray) -> Any:
+        return ensemble.by_point(np.where(failed, np.nan, array.T).T)
+
+    def mean_and_error(values: np.ndarray, among: Any) -> tuple[Any, Any]:
+        count = np.broadcast_to(among, values.shape).sum(axis=1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            mean = values.sum(axis=1, where=among) / count
+            squares = np.square(values - mean[:, None]).sum(axis=1, where=among)
+            return shown(mean), shown(np.sqrt(squares / (count * (count - 1.0))))
+
+    shares = {name: mean_and_error(outcome == k, True) for k, name in enumerate(names)}
+    waits = {name: mean_and_error(time, outcome == k) for k, name in enumerate(names)}
+    mean_time, mean_time_stderr = mean_and_error(time, outcome >= 0)
+    slots = len(times) + 1  # NaN sorts last, into the slot for paths that outlast all the times
+    places = np.searchsorted(times, time) + slots * np.arange(len(time))[:, None]
+    arrivals = np.bincount(places.ravel(), minlength=slots * len(time)).reshape(-1, slots)
+    return {
+        "probability": Named({name: pair[0] for name, pair in shares.items()}),
+        "probability_stderr": Named({name: pair[1] for name, pair in shares.items()}),
+        "mean_time_to": Named({name: pair[0] for name, pair in waits.items()}),
+        "mean_time_to_stderr": Named({name: pair[1] for name, pair in waits.items()}),
+        "mean_time": mean_time,
+        "mean_time_stderr": mean_time_stderr,
+        "censored": shown((outcome < 0).mean(axis=1)),
+        "survival": shown((n - arrivals.cumsum(axis=1)[:, :-1]) / n),
+    }

@@ -1,0 +1,70 @@
+"""`simulate` at fixed times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saltus.execution.memory import require_memory
+from saltus.execution.options import Worker
+from saltus.execution.pools import Arrays
+from saltus.results.named import Named
+from saltus.results.records import Paths
+from saltus.sampling.batch import Batch
+from saltus.sampling.collect.grid import Recording
+from saltus.sampling.ensemble import Ensemble, digest
+
+
+@dataclass(frozen=True, eq=False)
+class PathsQuestion:
+    times: np.ndarray
+
+    def identity(self) -> dict[str, Any]:
+        return {"question": "simulate", "times": digest({"times": self.times})}
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        recording = Recording(*batch.method.build(batch.network), self.times)
+        rows, outcome = recording.run(batch, worker)
+        outputs = batch.outputs(recording.step.model.variables, rows, self.times)
+        columns = {f"output_{k}": values for k, values in enumerate(outputs)}
+        return {"status": outcome.status, "jumps": outcome.jumps, **columns}
+
+
+def count_types(ensemble: Ensemble) -> dict[str, type]:
+    network, whole = ensemble.network, ensemble.method.whole_counts
+    return {
+        name: np.int64 if whole and name in network.species_index else float
+        for name in network.outputs
+    }
+
+
+def simulate_paths(ensemble: Ensemble, times: np.ndarray) -> Paths:
+    network, total = ensemble.network, ensemble.total
+    require_memory(
+        total * (len(times) * len(network.outputs) + 2),
+        f"{total:,} trajectories at {len(times):,} times",
+        "sl.statistics gives means, variances and histograms without keeping the paths.",
+    )
+    counts = {
+        name: np.empty((total, len(times)), kind) for name, kind in count_types(ensemble).items()
+    }
+    jumps, status = np.empty(total, np.int64), np.empty(total, np.int8)
+
+    def merge(start: int, stop: int, chunk: Arrays) -> None:
+        jumps[start:stop], status[start:stop] = chunk["jumps"], chunk["status"]
+        for k, array in enumerate(counts.values()):
+            values = chunk[f"output_{k}"]
+            if array.dtype == np.int64 and chunk["status"].any():
+                values = np.nan_to_num(values, nan=-1)
+            array[start:stop] = values
+
+    recording = Recording(*ensemble.method.build(network), times)
+    largest = recording.largest_batch(ensemble.backend(recording.step.model))
+    ensemble.run(PathsQuestion(times), largest, merge)
+    return Paths(
+        **ensemble.origin(),
+        times=times,
+        counts=Named({name: ensemble.by_trajectory(array) for name, array in counts.items()}),
+        jumps=ensemble.by_trajectory(jumps),
+        status=ensemble.by_trajectory(status),
+    )

@@ -1,0 +1,146 @@
+"""`sensitivity`: d E[X] / d parameter as the sample covariance of X with the path's score."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saltus.errors import ModelError, unknown_name
+from saltus.execution.memory import require_memory
+from saltus.execution.options import Worker
+from saltus.execution.pools import Arrays
+from saltus.network.expression import Call, Expr, is_condition, names_in, walk
+from saltus.network.network import Network
+from saltus.results.named import Pairs
+from saltus.results.records import Sensitivity
+from saltus.sampling.batch import Batch
+from saltus.sampling.collect.grid import Recording
+from saltus.sampling.collect.moments import Failures
+from saltus.sampling.collect.statistics import by_output
+from saltus.sampling.ensemble import Ensemble, digest
+from saltus.sampling.methods import Sampler
+from saltus.sampling.steps.score import Scored
+
+_INSTEAD = "Differentiate a theory method, such as sl.MasterEquation(), or compare two runs."
+
+
+@dataclass(frozen=True, eq=False)
+class SensitivityQuestion:
+    times: np.ndarray
+    wrt: tuple[str, ...]
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            "question": "sensitivity",
+            "times": digest({"times": self.times}),
+            "wrt": [*self.wrt],
+        }
+
+    def recording(self, network: Network, method: Sampler) -> Recording:
+        step, lowered = method.build(network, apart=self.wrt)
+        return Recording(
+            Scored(step.model, step, len(self.wrt), network.time_dependent), lowered, self.times
+        )
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        """For each point, sums of (X - origin)^a score^b for a and b from 0 to 2."""
+        recording = self.recording(batch.network, batch.method)
+        rows, outcome = recording.run(batch, worker)
+        scores = rows[..., -len(self.wrt) :]
+        for _, k in np.argwhere(~np.isfinite(scores[outcome.status == 0, -1]))[:1]:
+            raise ModelError(
+                f"wrt: a rate that depends on {self.wrt[k]!r} is zero, or has no derivative, in a "
+                "state that paths visit, so no path shows what changing it would do. Take the "
+                f"derivative at a small positive value. {_INSTEAD}"
+            )
+        values = np.stack(batch.outputs(recording.step.model.variables, rows, self.times), axis=-1)
+        point = batch.ids[0] - batch.ids[0][0]
+        firsts = np.flatnonzero(np.diff(point, prepend=-1))
+        away = values - values[firsts][point]
+        sums = [
+            [np.add.reduceat(x[..., None] * w[..., None, :], firsts) for w in _powers(scores)]
+            for x in _powers(away)
+        ]
+        return {"origin": values[firsts], "sums": np.array(sums)} | Failures.listed(outcome.status)
+
+
+def _powers(values: np.ndarray) -> list[np.ndarray]:
+    return [np.ones_like(values), values, values * values]
+
+
+def _shifted(sums: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """From sums of v^0, v^1 and v^2 along the first axis, those of (v + by)."""
+    return np.array([sums[0], sums[1] + by * sums[0], sums[2] + by * (2 * sums[1] + by * sums[0])])
+
+
+def sample_sensitivity(ensemble: Ensemble, times: np.ndarray, wrt: Any, init: Any) -> Sensitivity:
+    network, points, n = ensemble.network, ensemble.sweep.size, ensemble.n
+    wrt = _checked_wrt(network, wrt, init or {})
+    shape = points, len(times), len(network.outputs), len(wrt)
+    require_memory(
+        30 * np.prod(shape, dtype=float), "the gradients", "Ask for fewer times or points."
+    )
+    origin, sums, failures = np.zeros(shape[:-1]), np.zeros((3, 3, *shape)), Failures(points, n)
+
+    def merge(start: int, stop: int, chunk: Arrays) -> None:
+        first, end = start // n, (stop - 1) // n + 1
+        begun = int(start % n != 0)
+        origin[first + begun : end] = chunk["origin"][begun:]
+        sums[:, :, first:end] += _shifted(
+            chunk["sums"], (chunk["origin"] - origin[first:end])[..., None]
+        )
+        failures.merge(start, chunk)
+
+    question = SensitivityQuestion(times, wrt)
+    recording = question.recording(network, ensemble.method)
+    largest = recording.largest_batch(ensemble.backend(recording.step.model))
+    ensemble.run(question, max(1, min(largest, 2**23 // int(np.prod(shape[1:])))), merge)
+
+    offset = sums[1, 0] / n
+    centred = _shifted(_shifted(sums, -offset).swapaxes(0, 1), -sums[0, 1] / n)
+    unbiased = 1 / (n - 1) if n > 1 else np.nan
+    variance = np.maximum(centred[2, 2] - centred[1, 1] ** 2 / n, 0) * unbiased
+    return Sensitivity(
+        **ensemble.origin(),
+        times=times,
+        mean=by_output(ensemble, origin + offset[..., 0]),
+        gradient=Pairs(network.outputs, wrt, ensemble.by_point(centred[1, 1] * unbiased)),
+        stderr=Pairs(network.outputs, wrt, ensemble.by_point(np.sqrt(variance / n))),
+        status=ensemble.by_point(failures.status),
+        failures=ensemble.by_point(failures.count),
+    )
+
+
+def _checked_wrt(network: Network, wrt: Any, init: Any) -> tuple[str, ...]:
+    names = (wrt,) if isinstance(wrt, str) else tuple(wrt) if np.iterable(wrt) else ()
+    if not names or len(set(names)) < len(names):
+        raise ModelError(f"wrt must list one or more parameters, each once, got {wrt!r}.")
+    starts = [e for s, e in network.init_expressions.items() if s not in init]
+    starts += [network.parse(text, "init") for text in init.values() if isinstance(text, str)]
+    in_events = [e for event in network.events for e in (event.when, *event.set.values())]
+    # The score sees a parameter only through how it changes the rates, smoothly.
+    out_of_reach = {
+        "sets an initial count": starts,
+        "enters an event": in_events,
+        "enters an observable": list(network.observable_expressions.values()),
+        "enters a condition, floor or ceil": _steps_in(network.rate_expressions()),
+    }
+    for name in names:
+        if name not in network.params:
+            raise ModelError(f"wrt: {unknown_name(name, network.params, 'parameter')}")
+        uses = [
+            use for use, exprs in out_of_reach.items() if any(name in names_in(e) for e in exprs)
+        ]
+        uses += ["is set by an event" for event in network.events if name in event.set]
+        if uses:
+            raise ModelError(
+                f"wrt: {name!r} {uses[0]}, where the likelihood-ratio estimator does not apply. "
+                f"{_INSTEAD}"
+            )
+    return names
+
+
+def _steps_in(rates: list[Expr]) -> list[Expr]:
+    calls = [node for rate in rates for node in walk(rate) if isinstance(node, Call)]
+    tests = [node.args[0] for node in calls if node.op == "where"]
+    return [*tests, *(node for node in calls if is_condition(node) or node.op in ("floor", "ceil"))]

@@ -1,0 +1,152 @@
+"""A batch's share of `stationary`: a burn-in and a measurement, each run in stages.
+
+With a condition, a trajectory that breaks it restarts from the state that a random member of its
+population had when the stage began. That is a Fleming-Viot process with a short delay, whose
+stationary law tends to the quasi-stationary one as the population grows.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saltus.errors import ModelError, Status
+from saltus.execution.options import Worker
+from saltus.execution.pools import Arrays
+from saltus.network.evaluate import holds
+from saltus.network.expression import Expr, to_text
+from saltus.network.network import Network
+from saltus.sampling.batch import Batch, Outcome, Stage, power_of_two
+from saltus.sampling.collect.histograms import bin_count, bin_ranges
+from saltus.sampling.collect.moments import Failures, Groups, cell_moments, products
+from saltus.sampling.collect.time_average import Integrator
+from saltus.sampling.lowering import Lowered
+from saltus.sampling.methods import Sampler
+
+MAX_POPULATION = 2048
+CONDITIONED_STAGES = 32
+HISTOGRAM_ROWS = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class StationaryQuestion:
+    burn_in: float
+    duration: float
+    given: Expr | None
+    limits: Mapping[str, int]
+    groups: Groups
+    cross: bool
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            "question": "stationary",
+            "burn_in": self.burn_in,
+            "duration": self.duration,
+            "given": self.given and to_text(self.given),
+            "distribution": [list(item) for item in self.limits.items()],
+            "groups": [self.groups.size, self.cross],
+        }
+
+    @property
+    def populations(self) -> Groups:
+        n = self.groups.n
+        return Groups(n, math.ceil(n / math.ceil(n / MAX_POPULATION)))
+
+    @property
+    def output_rows(self) -> int:
+        bins = bin_count(self.limits)
+        return max(HISTOGRAM_ROWS, power_of_two(2 * bins)) if bins else 0
+
+    def build(self, network: Network, method: Sampler) -> tuple[Integrator, Lowered]:
+        conditions = () if self.given is None else (self.given,)
+        observables = tuple(network.observable_expressions.values())
+        step, lowered = method.build(network, conditions, observables)
+        bins = tuple(
+            (network.species_index[name], span.start, self.limits[name])
+            for name, span in bin_ranges(self.limits).items()
+        )
+        given, derived = lowered.extras[: len(conditions)], lowered.extras[len(conditions) :]
+        return Integrator(step, *(given or [None]), derived, self.cross, bins), lowered
+
+    def _measured_stages(self, batch: Batch, worker: Worker) -> Iterator[Outcome]:
+        """The outcome of each stage after the burn-in, with the status of the whole path so far."""
+        burning, measuring = (1, 2) if self.given is None else (CONDITIONED_STAGES,) * 2
+        burning *= self.burn_in > 0
+        ends = [self.burn_in * (k + 1) / burning for k in range(burning)]
+        ends += [self.burn_in + self.duration * (k + 1) / measuring for k in range(measuring)]
+        integrator, lowered = self.build(batch.network, batch.method)
+        population = self.populations.local_cells(batch.start, batch.stop)
+        sizes = np.bincount(population)
+        first_bin = self.groups.local_cells(batch.start, batch.stop) * bin_count(self.limits)
+        places = first_bin, (np.cumsum(sizes) - sizes)[population], sizes[population]
+        if self.given is not None:
+            _check_start(batch, self.given)
+        stage, jumps, status = Stage(), 0, np.zeros(len(batch), np.int8)
+        for k, end in enumerate(ends):
+            part = dataclasses.replace(
+                worker, report=lambda s, k=k: worker.report((k + s) / len(ends))
+            )  # type: ignore[misc]
+            outcome = batch.run(
+                integrator,
+                lowered,
+                part,
+                [end],
+                places=places,
+                output_rows=self.output_rows,
+                least_rows=MAX_POPULATION,
+                stage=stage,
+            )
+            jumps += outcome.jumps
+            exhausted = np.where(jumps > batch.max_jumps, Status.MAX_JUMPS, outcome.status)
+            status = np.where(status != 0, status, exhausted).astype(np.int8)
+            outcome = outcome._replace(status=status)
+            batch.raise_failure(outcome, lowered.model.variables, [end])
+            if k >= burning:
+                yield outcome
+            # A failed path is not reported, so it need only go on from somewhere harmless.
+            previous = batch.starts(lowered.model.variables) if stage.state is None else stage.state
+            stage = Stage(k + 1, end, np.where(status[:, None] != 0, previous, outcome.state))
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        size, bins = len(batch.network.outputs), bin_count(self.limits)
+        sizes = np.bincount(self.groups.local_cells(batch.start, batch.stop))
+        levels, spreads, histograms = [], [], np.zeros(len(sizes) * bins)
+        for outcome in self._measured_stages(batch, worker):
+            span = self.duration / (2 if self.given is None else CONDITIONED_STAGES)
+            summary = np.where(outcome.status[:, None] != 0, np.nan, outcome.summary)
+            restarts, origin, first, second = np.split(summary, [1, 1 + size, 1 + 2 * size], axis=1)
+            levels.append(np.hstack([origin + first / span, restarts / span]))
+            about_mean = products(first / span, self.cross)
+            spreads.append(second.reshape(about_mean.shape) / span - about_mean)
+            histograms += outcome.output[: len(histograms), 0] / self.duration
+        chunk = self._reduced(batch, np.array(levels), np.array(spreads), sizes)
+        chunk["histograms"] = histograms.reshape(len(sizes), bins)
+        return chunk | Failures.listed(outcome.status) | {"sizes": sizes}
+
+    def _reduced(self, batch: Batch, levels: Any, spreads: Any, sizes: np.ndarray) -> Arrays:
+        """`levels` is (stages, trajectories, outputs and the restart rate); `spreads` is about them."""
+        level, means = levels.mean(axis=0), levels[..., :-1]
+        within = (spreads + products(means - level[:, :-1], self.cross)).mean(axis=0)
+
+        point = batch.ids[0] - batch.ids[0][0]
+        firsts, counts = np.flatnonzero(np.diff(point, prepend=-1)), np.bincount(point)
+        centre = (np.add.reduceat(level[:, :-1], firsts) / counts[:, None])[point]
+        variances = np.diagonal(spreads, axis1=-2, axis2=-1) if self.cross else spreads
+        early, late = np.split(np.stack([means, variances + (means - centre) ** 2], axis=2), 2)
+        return {
+            **cell_moments("level", level[:, None], sizes, self.cross),
+            **cell_moments("within", within.reshape(len(batch), 1, -1), sizes, False),
+            **cell_moments("drift", late.mean(axis=0) - early.mean(axis=0), sizes, False),
+            "stage_sums": np.add.reduceat(levels, firsts, axis=1).swapaxes(0, 1),
+        }
+
+
+def _check_start(batch: Batch, given: Expr) -> None:
+    [watched] = batch.method.adapted(batch.network, (given,))[1]
+    if not np.all(holds(watched, batch.values, xp=np)):
+        raise ModelError(
+            f"given: {to_text(given)!r} must hold for the initial counts; change init."
+        )

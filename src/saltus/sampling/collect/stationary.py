@@ -1,0 +1,166 @@
+"""`stationary` by sampling: time averages, their errors, and a check that they have settled."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from saltus.errors import AccuracyWarning, ModelError
+from saltus.execution.memory import require_memory
+from saltus.execution.pools import Arrays
+from saltus.network.expression import Condition, uses_time
+from saltus.results.records import Stationary
+from saltus.sampling.collect.histograms import Histograms, bin_count
+from saltus.sampling.collect.moments import Failures, Groups, Moments, diagonal
+from saltus.sampling.collect.stages import (
+    CONDITIONED_STAGES,
+    HISTOGRAM_ROWS,
+    MAX_POPULATION,
+    StationaryQuestion,
+)
+from saltus.sampling.collect.statistics import GROUP_NUMBERS, group_fields, moment_fields
+from saltus.sampling.ensemble import Ensemble
+
+MAX_COVARIANCE_OUTPUTS = 32
+"""Every pair of outputs costs a multiplication at every jump."""
+FALSE_ALARMS = 1e-3
+SMALL_POPULATION = 200
+_TIME_BATCHES = 16
+
+
+def sample_stationary(
+    ensemble: Ensemble,
+    burn_in: float,
+    duration: float,
+    given: Condition | None,
+    limits: Mapping[str, int],
+) -> Stationary:
+    question = _question(ensemble, burn_in, duration, given, limits)
+    groups, cross, n = question.groups, question.cross, ensemble.n
+    points, size = ensemble.sweep.size, len(ensemble.network.outputs)
+    level = Moments("level", groups, points, (1, size + 1), cross)
+    within = Moments("within", groups, points, (1, size ** (1 + cross)), False)
+    drift = Moments("drift", groups, points, (2, size), False)
+    histograms, failures = Histograms(limits, groups, points, ()), Failures(points, n)
+    stages = np.zeros((points, CONDITIONED_STAGES if given else 2, size + 1))
+
+    def merge(start: int, stop: int, chunk: Arrays) -> None:
+        for part in (level, within, drift, histograms):
+            part.merge(groups.span(start, stop), chunk)
+        failures.merge(start, chunk)
+        stages[start // n : (stop - 1) // n + 1] += chunk["stage_sums"] / n
+
+    _run(ensemble, question, merge)
+    mean = level.mean()[:, 0]
+    stderr = np.sqrt(diagonal(level.sample_spread()[:, 0], cross) / n)
+    restarted = mean[:, -1] > 0
+    stderr, inflation = _allow_for_restarts(stderr, stages, restarted)
+    _warn_if_unsettled(ensemble, drift, np.where(restarted, np.maximum(inflation, 2), 1))
+    if restarted.any() and n < SMALL_POPULATION:
+        message = f"restarts among only n = {n} trajectories bias the result; use n = 1000 or more."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+    between = level.group_spreads()[:, :, 0][(..., *[slice(size)] * (1 + cross))]
+    group_spreads = between + within.group_means().reshape(between.shape)
+    spread = np.einsum("pg...,g->p...", group_spreads, groups.sizes / n)
+    fields = histograms.fields(ensemble, failures.count > 0)
+    fields |= moment_fields(ensemble, mean[:, :-1], spread, stderr[:, :-1], cross)
+    group_means = _spread_out(level.group_means()[:, :, 0, :-1], mean[:, :-1], inflation)
+    fields |= group_fields(
+        ensemble, groups, group_means, _spread_out(group_spreads, spread, inflation), cross
+    )
+    if given:
+        # With no extinction seen, the error is the rate that one would have stood for.
+        error = np.where(mean[:, -1] == 0, 1 / (n * duration), stderr[:, -1])
+        fields["extinction_rate"] = ensemble.by_point(mean[:, -1])
+        fields["extinction_rate_stderr"] = ensemble.by_point(error)
+    return Stationary(
+        **ensemble.origin(),
+        **fields,
+        given=given.text if given else None,
+        burn_in=burn_in,
+        duration=duration,
+        status=ensemble.by_point(failures.status),
+        failures=ensemble.by_point(failures.count),
+    )
+
+
+def _question(
+    ensemble: Ensemble,
+    burn_in: float,
+    duration: float,
+    given: Condition | None,
+    limits: Mapping[str, int],
+) -> StationaryQuestion:
+    network, points = ensemble.network, ensemble.sweep.size
+    for name, expr in network.observable_expressions.items():
+        if uses_time(expr):
+            raise ModelError(f"the observable {name!r} depends on t, so it has no stationary law.")
+    if burn_in + duration / CONDITIONED_STAGES <= burn_in * (1 + 1e-9):
+        raise ModelError(
+            f"duration = {duration:g} is lost in rounding after burn_in = {burn_in:g}."
+        )
+    size, bins = len(network.outputs), bin_count(limits)
+    cross = size <= MAX_COVARIANCE_OUTPUTS
+    numbers = points * (3 * (size + 1) ** (1 + cross) + 4 * size + bins)
+    what = f"stationary statistics for {points:,} sweep points"
+    require_memory(4 * numbers, what, "Ask for fewer points, or a lower limit in distribution.")
+    most = min(GROUP_NUMBERS // numbers, HISTOGRAM_ROWS // (2 * bins + 1))
+    groups = Groups.at_most(ensemble.n, most)
+    return StationaryQuestion(
+        burn_in, duration, given.expr if given else None, limits, groups, cross
+    )
+
+
+def _run(ensemble: Ensemble, question: StationaryQuestion, merge: Any) -> None:
+    _, lowered = question.build(ensemble.network, ensemble.method)
+    n, largest = ensemble.n, ensemble.backend(lowered.model).trajectories
+    if bins := bin_count(question.limits):
+        largest = min(largest, n * (question.output_rows // (bins * question.groups.count) - 1))
+    if question.given is None:
+        return ensemble.run(question, largest, merge)
+    size = question.populations.size
+
+    def whole_populations(start: int, stop: int) -> int:
+        stop -= stop % n % size
+        return max(stop, start + min(size, n - start % n))
+
+    ensemble.run(question, min(largest, 4 * MAX_POPULATION), merge, whole_populations)
+
+
+def _allow_for_restarts(stderr: Any, stages: Any, restarted: Any) -> tuple[Any, Any]:
+    """Restarts tie trajectories together, so also judge the error by batches of time.
+
+    Returns the larger error, and for each point the most by which it grew.
+    """
+    if not restarted.any():
+        return stderr, np.ones(len(stderr))
+    batches = stages.reshape(len(stages), _TIME_BATCHES, -1, stages.shape[-1]).mean(axis=2)
+    by_time = batches.std(axis=1, ddof=1) / np.sqrt(_TIME_BATCHES)
+    widened = np.where(restarted[:, None], np.maximum(stderr, by_time), stderr)
+    growth = np.divide(widened, stderr, out=np.ones_like(stderr), where=stderr > 0)
+    return widened, growth[:, :-1].max(axis=1)
+
+
+def _spread_out(by_group: np.ndarray, overall: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Groups whose spread gives `fit` the widened error."""
+    excess = (factor - 1).reshape(-1, *[1] * (by_group.ndim - 1))
+    return by_group + excess * (by_group - overall[:, None])
+
+
+def _warn_if_unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray) -> None:
+    """A paired t test of the second half against the first, in each mean and each variance."""
+    from scipy.special import stdtrit
+
+    change = drift.mean()
+    stderr = np.sqrt(np.maximum(drift.sample_spread(), 0) / ensemble.n) * inflation[:, None, None]
+    threshold = stdtrit(ensemble.n - 1, 1 - FALSE_ALARMS / (2 * change.size))
+    for point, moment, output in np.argwhere(np.abs(change) > threshold * stderr + 1e-9)[:1]:
+        message = (
+            f"the run has not settled{ensemble.sweep.describe(point)}: the "
+            f"{('mean', 'variance')[moment]} of {ensemble.network.outputs[output]} differs by "
+            f"{change[point, moment, output]:.3g} ± {stderr[point, moment, output]:.2g} between "
+            "its first and second halves. Raise burn_in, or pass given= if paths are dying out."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)

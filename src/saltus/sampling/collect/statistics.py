@@ -1,0 +1,134 @@
+"""`statistics`: the same paths as `simulate`, reduced chunk by chunk and then forgotten."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saltus.execution.memory import require_memory
+from saltus.execution.options import Worker
+from saltus.execution.pools import Arrays
+from saltus.results.named import Named, Pairs
+from saltus.results.records import Statistics
+from saltus.sampling.batch import Batch
+from saltus.sampling.collect.grid import Recording
+from saltus.sampling.collect.histograms import Histograms, bin_count, bin_ranges
+from saltus.sampling.collect.moments import Failures, Groups, Moments, cell_moments, diagonal
+from saltus.sampling.ensemble import Ensemble, digest
+
+GROUP_NUMBERS = 2**21
+"""Groups are kept only as far as they fit in this many numbers."""
+MAX_COVARIANCES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class StatisticsQuestion:
+    times: np.ndarray
+    limits: Mapping[str, int]
+    groups: Groups
+    cross: bool
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            "question": "statistics",
+            "times": digest({"times": self.times}),
+            "distribution": [list(item) for item in self.limits.items()],
+            "groups": [self.groups.size, self.cross],
+        }
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        network = batch.network
+        recording = Recording(*batch.method.build(network), self.times)
+        values, outcome = recording.run(batch, worker)
+        variables = recording.step.model.variables
+        if variables != network.outputs:
+            values = np.stack(batch.outputs(variables, values, self.times), axis=-1)
+        cells = self.groups.local_cells(batch.start, batch.stop)
+        sizes = np.bincount(cells)
+        chunk = cell_moments("counts", values, sizes, self.cross) | Failures.listed(outcome.status)
+        if self.limits:
+            chunk["histograms"] = self._histograms(values, cells, network.species_index)
+        return chunk | {"sizes": sizes}
+
+    def _histograms(self, values: np.ndarray, cells: np.ndarray, index: Mapping[str, int]) -> Any:
+        slots, bins = len(self.times), bin_count(self.limits)
+        first = (cells[:, None] * slots + np.arange(slots)) * bins
+        places = [
+            first + span.start + np.fmin(np.rint(values[..., index[name]]), self.limits[name] + 1)
+            for name, span in bin_ranges(self.limits).items()
+        ]
+        counts = np.bincount(np.array(places, np.int64).ravel(), minlength=first[-1, -1] + bins)
+        return counts.astype(np.int32).reshape(-1, slots, bins)
+
+
+def sample_statistics(
+    ensemble: Ensemble, times: np.ndarray, limits: Mapping[str, int]
+) -> Statistics:
+    names, points = ensemble.network.outputs, ensemble.sweep.size
+    cross = points * len(times) * len(names) ** 2 <= MAX_COVARIANCES
+    per_time = len(names) * (1 + (len(names) if cross else 1)) + bin_count(limits)
+    numbers = points * len(times) * per_time
+    require_memory(
+        4 * numbers,
+        f"statistics for {points:,} sweep points at {len(times):,} times",
+        "Ask for fewer times or points, or a lower limit in distribution.",
+    )
+    groups = Groups.at_most(ensemble.n, GROUP_NUMBERS // numbers)
+    moments = Moments("counts", groups, points, (len(times), len(names)), cross)
+    histograms = Histograms(limits, groups, points, (len(times),))
+    failures = Failures(points, ensemble.n)
+
+    def merge(start: int, stop: int, chunk: Arrays) -> None:
+        moments.merge(groups.span(start, stop), chunk)
+        histograms.merge(groups.span(start, stop), chunk)
+        failures.merge(start, chunk)
+
+    recording = Recording(*ensemble.method.build(ensemble.network), times)
+    largest = recording.largest_batch(ensemble.backend(recording.step.model))
+    largest = min(largest, groups.size * max(1, 2**24 // (len(times) * per_time)))
+    ensemble.run(StatisticsQuestion(times, limits, groups, cross), largest, merge)
+
+    mean, spread = moments.mean(), moments.sample_spread()
+    variance = diagonal(spread, cross)
+    return Statistics(
+        **ensemble.origin(),
+        **histograms.fields(ensemble, np.isnan(mean[..., 0])),
+        **moment_fields(ensemble, mean, spread, np.sqrt(variance / ensemble.n), cross),
+        **group_fields(ensemble, groups, moments.group_means(), moments.group_spreads(), cross),
+        times=times,
+        status=ensemble.by_point(failures.status),
+        failures=ensemble.by_point(failures.count),
+    )
+
+
+def by_output(ensemble: Ensemble, array: np.ndarray) -> Named:
+    return Named.from_columns(ensemble.network.outputs, ensemble.by_point(array))
+
+
+def _by_pair(ensemble: Ensemble, array: np.ndarray, cross: bool) -> Pairs | None:
+    names = ensemble.network.outputs
+    return Pairs(names, names, ensemble.by_point(array)) if cross else None
+
+
+def moment_fields(
+    ensemble: Ensemble, mean: np.ndarray, spread: np.ndarray, stderr: np.ndarray, cross: bool
+) -> dict[str, Any]:
+    return {
+        "mean": by_output(ensemble, mean),
+        "variance": by_output(ensemble, diagonal(spread, cross)),
+        "covariance": _by_pair(ensemble, spread, cross),
+        "stderr": by_output(ensemble, stderr),
+    }
+
+
+def group_fields(
+    ensemble: Ensemble, groups: Groups, means: np.ndarray, spreads: np.ndarray, cross: bool
+) -> dict[str, Any]:
+    if groups.count < 2:
+        return {}
+    return {
+        "group_size": groups.sizes,
+        "group_mean": by_output(ensemble, means),
+        "group_covariance": _by_pair(ensemble, spreads, cross),
+    }

@@ -1,0 +1,214 @@
+"""All the trajectories of one call, and running a question over them."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from saltus.checks import whole_number
+from saltus.errors import ModelError, SimulationError
+from saltus.execution.checkpoint import Checkpoint
+from saltus.execution.chunks import Job, run_job
+from saltus.execution.options import Resources, Worker, make_resources
+from saltus.execution.pools import Arrays
+from saltus.network.counts import checked_counts
+from saltus.network.network import Network
+from saltus.network.serial import fingerprint
+from saltus.network.starts import PerTrajectory, describe, quantiles, split_init
+from saltus.network.sweep import Sweep, make_sweep
+from saltus.results.base import origin
+from saltus.sampling.backend import Backend, backend_for
+from saltus.sampling.batch import Batch
+from saltus.sampling.failures import TrajectoryFailed
+from saltus.sampling.methods import Sampler
+from saltus.sampling.model import Model
+
+DEFAULT_MAX_JUMPS = 10**8
+
+
+class Question(Protocol):
+    """A picklable dataclass, whose fields are what a checkpoint must agree on."""
+
+    def run(self, batch: Batch, worker: Worker) -> Arrays:
+        """Simulate a batch, and reduce it to what the answer needs."""
+
+    def identity(self) -> dict[str, Any]:
+        """The question as JSON. Checkpoints hold this, and the arrays of `run`, for good."""
+
+
+@dataclass(eq=False)
+class Ensemble:
+    sweep: Sweep
+    varied: Mapping[str, Any]
+    method: Sampler
+    n: int
+    seed: int | None
+    """Settled by `run`, since a checkpoint may hold it."""
+    max_jumps: int
+    raises: bool
+    resources: Resources
+
+    @property
+    def network(self) -> Network:
+        return self.sweep.network
+
+    @property
+    def total(self) -> int:
+        return self.sweep.size * self.n
+
+    def backend(self, model: Model) -> Backend:
+        return backend_for(self.resources.platform, model)
+
+    def by_trajectory(self, array: np.ndarray) -> np.ndarray:
+        """(total, ...) as (*sweep, n, ...)."""
+        return array.reshape(*self.sweep.shape, self.n, *array.shape[1:])
+
+    def by_point(self, array: np.ndarray) -> Any:
+        """(points, ...) as (*sweep, ...)."""
+        return array.reshape(self.sweep.shape + array.shape[1:])[()]
+
+    def origin(self) -> dict[str, Any]:
+        varied = tuple((name, describe(value)) for name, value in self.varied.items())
+        return origin(self.sweep, self.method) | {
+            "seed": self.seed,
+            "n": self.n,
+            "varied_init": varied,
+        }
+
+    def run(
+        self,
+        question: Question,
+        largest: int,
+        merge: Callable[[int, int, Arrays], None],
+        boundary: Callable[[int, int], int] = Job.boundary,
+    ) -> None:
+        """Answer `question` in chunks of at most `largest`, and pass each to `merge` in order."""
+        per_point = self._per_point()
+        with contextlib.ExitStack() as stack:
+            checkpoint = None
+            if self.resources.checkpoint is not None:
+                checkpoint = Checkpoint(self.resources.checkpoint)
+                stack.callback(checkpoint.close)
+            if self.seed is None:
+                stored = checkpoint and checkpoint.job
+                self.seed = stored["seed"] if stored else secrets.randbits(63)
+            if checkpoint:
+                checkpoint.claim(self._identity(per_point) | question.identity())
+
+            def task(start: int, stop: int) -> Callable[[Worker], Arrays]:
+                return functools.partial(question.run, self._batch(start, stop, per_point))
+
+            try:
+                run_job(Job(self.total, largest, task, merge, boundary), self.resources, checkpoint)
+            except TrajectoryFailed as failure:
+                index, reason = failure.args
+                point, number = divmod(index, self.n)
+                raise SimulationError(
+                    f"trajectory {number}{self.sweep.describe(point)} with seed {self.seed} "
+                    f"failed: {reason} To keep the other trajectories, pass on_failure='flag'."
+                ) from None
+
+    def _per_point(self) -> dict[str, Any]:
+        sweep, whole = self.sweep, self.method.whole_counts
+        starts = {s: sweep.start(s, whole) for s in self.network.species if s not in self.varied}
+        return {k: sweep.flat(v) if v.ndim else v[()] for k, v in (sweep.params | starts).items()}
+
+    def _batch(self, start: int, stop: int, per_point: Mapping[str, Any]) -> Batch:
+        assert self.seed is not None
+        points = slice(start // self.n, (stop - 1) // self.n + 1)
+        per_trajectory = dict(self.varied)
+        for name, value in self.varied.items():
+            if isinstance(value, PerTrajectory):
+                counts = np.broadcast_to(value.counts, (*self.sweep.shape, self.n))
+                per_trajectory[name] = counts.flat[start:stop]
+        own = {name: v[points] if np.ndim(v) else v for name, v in per_point.items()}
+        settings = self.n, self.seed, self.max_jumps, self.raises
+        return Batch(self.network, self.method, *settings, start, stop, own, per_trajectory)
+
+    def _identity(self, per_point: Mapping[str, Any]) -> dict[str, Any]:
+        probes = np.linspace(0, 1, 1001)[1:-1]
+        varied = {
+            name: value.counts if isinstance(value, PerTrajectory) else quantiles(value, probes)
+            for name, value in self.varied.items()
+        }
+        settings = {
+            k: float(v) for k, v in dataclasses.asdict(self.method).items() if v is not None
+        }
+        starts = {k: v for k, v in per_point.items() if k not in self.network.params} | varied
+        return {
+            "network": fingerprint(self.network),
+            "params": digest({name: per_point[name] for name in self.network.params}),
+            "init": digest(starts),
+            "method": [type(self.method).__name__, settings],
+            "sweep shape": list(self.sweep.shape),
+            "n": self.n,
+            "seed": self.seed,
+            "on_failure": "raise" if self.raises else "flag",
+            # A run that raises stores no failure, so it may resume under a higher limit.
+            "max_jumps": None if self.raises else self.max_jumps,
+        }
+
+
+def digest(arrays: Mapping[str, Any]) -> str:
+    summary = hashlib.sha256()
+    for name in sorted(arrays):
+        summary.update(f"{name}:{np.size(arrays[name])}:".encode())
+        summary.update(np.asarray(arrays[name], "<f8").tobytes())
+    return summary.hexdigest()
+
+
+def make_ensemble(
+    network: Network,
+    params: Any,
+    init: Any,
+    method: Sampler,
+    default_n: int,
+    *,
+    n: Any,
+    seed: Any,
+    max_jumps: Any,
+    on_failure: Any,
+    **resources: Any,
+) -> Ensemble:
+    """Check the arguments that all sampling questions share."""
+    init, varied = split_init(init)
+    given = {k: v.counts for k, v in varied.items() if isinstance(v, PerTrajectory)}
+    default_n = next((counts.shape[-1] for counts in given.values()), default_n)
+    n = whole_number(default_n if n is None else n, "n", most=2**32)
+    for name, counts in given.items():
+        checked_counts(counts, f"init[{name!r}]", method.whole_counts)
+        if counts.shape[-1] != n:
+            raise ModelError(
+                f"init[{name!r}] has counts for {counts.shape[-1]} paths, but n is {n}."
+            )
+    sweep = make_sweep(network, params, init, [counts.shape[:-1] for counts in given.values()])
+    sweep = dataclasses.replace(
+        sweep, init={k: v for k, v in sweep.init.items() if k not in varied}
+    )
+    if sweep.traced:
+        raise ModelError(
+            f"{type(method).__name__} cannot run on traced values, as under jit, vmap or grad. Use "
+            "sl.sample_path for a path, sl.sensitivity for a gradient, or a theory method."
+        )
+    if on_failure not in (None, "raise", "flag"):
+        raise ModelError(f"on_failure must be 'raise' or 'flag', got {on_failure!r}.")
+    return Ensemble(
+        sweep,
+        varied,
+        method,
+        n,
+        None if seed is None else whole_number(seed, "seed", 0, 2**64 - 1),
+        checked_max_jumps(max_jumps),
+        on_failure != "flag",
+        make_resources(**resources),
+    )
+
+
+def checked_max_jumps(max_jumps: Any) -> int:
+    return whole_number(DEFAULT_MAX_JUMPS if max_jumps is None else max_jumps, "max_jumps", 0)

@@ -1,0 +1,86 @@
+"""Compiling the lane loop once, and driving it through a chunk in short slices."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from saltus.execution.options import Cancelled, Worker
+from saltus.sampling.collector import Chunk
+from saltus.sampling.loop import EMPTY, JUMPS, RUNNING, Loop, State
+
+SLICE_SECONDS = 0.15
+"""How long the host waits between looks at Ctrl-C, failures and progress."""
+_LONG_PATH = 2**20
+_compiling = threading.Lock()
+
+
+class Kernel:
+    def __init__(self, loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> None:
+        self.shapes = loop.shapes(chunk, output_rows)
+        self.budget = 2**21 // (loop.backend.lanes * max(1, loop.collector.step.model.species // 4))
+        self.budget = max(self.budget, 64)
+        here = jax.sharding.SingleDeviceSharding(device)
+        options = loop.backend.compiler_options
+        run = jax.jit(loop.run, in_shardings=here, donate_argnums=0, compiler_options=options)
+        self.run = run.lower(self.shapes, chunk, np.int64(0), np.int32(0)).compile()
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> Kernel:
+    return Kernel(loop, chunk, output_rows, device)
+
+
+def run_kernel(
+    loop: Loop,
+    chunk: Chunk,
+    output_rows: int,
+    worker: Worker,
+    inspect: Callable[[np.ndarray], None] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The output, and each trajectory's ending. `inspect` sees the endings after every slice."""
+    device = worker.device
+    with jax.enable_x64(True):
+        shapes = Chunk(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in chunk))
+        with _compiling:
+            kernel = _kernel(loop, shapes, output_rows, device)
+        count, chunk = int(chunk.count), jax.device_put(chunk, device)
+        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), kernel.shapes)
+        budget, solo = kernel.budget, -1
+        while True:
+            if worker.cancelled.is_set():
+                raise Cancelled
+            began = time.perf_counter()
+            state = kernel.run(state, chunk, np.int64(budget), np.int32(solo))
+            unfinished = count - int(state.issued) + np.count_nonzero(_phases(state) != EMPTY)
+            if int(state.spent) >= budget:
+                growth = SLICE_SECONDS / (time.perf_counter() - began)
+                budget = max(int(budget * min(growth, 8)), 64)
+            worker.report(1 - unfinished / count)
+            if inspect is not None:
+                inspect(np.asarray(state.endings)[:count])
+            if not unfinished:
+                return np.asarray(state.output), np.asarray(state.endings)[:count]
+            if inspect is not None and loop.backend.few:
+                solo = _scout(state, count)
+
+
+def _phases(state: State) -> np.ndarray:
+    return np.asarray(state.seats.phase)
+
+
+def _scout(state: State, count: int) -> int:
+    """A lane to run ahead by itself, or -1.
+
+    Paths that grow far longer than any finished one may be running away. Alone, one of them gets
+    to `max_jumps` in seconds; in step with all the other lanes it would take a minute.
+    """
+    low, high = (np.asarray(word, float) for word in state.seats.lane.draws)
+    running = _phases(state) == RUNNING
+    moves = np.where(running, low + high * 2**32, 0)
+    longest_finished = np.asarray(state.endings)[:count, JUMPS].max()
+    return int(moves.argmax()) if moves.max() > max(_LONG_PATH, 8 * longest_finished) else -1

@@ -1,0 +1,168 @@
+"""One trajectory in flight, what a step must provide to move it, and how it can fail."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.errors import Status
+from saltus.network.counts import MAX_COUNT
+from saltus.sampling.bits import Words, threefry
+from saltus.sampling.model import Model
+
+T = TypeVar("T")
+
+NEVER = 1e300
+"""A move that ends this late never happens. It is finite so that bits can be packed into it."""
+LATEST = 1e299
+"""The latest time that can be asked for."""
+LEAP, EVENT, NOTHING = -1, -2, -3
+"""What a move does, when it is not the firing of one reaction."""
+LONGEST_BURST = 4096
+"""The most steps between two checks of a lane's health."""
+_STALL_STEPS = 2**16
+_STREAM_BITS = 16
+
+
+class Lane(NamedTuple):
+    x: Any
+    t: Any
+    """When the last move ended."""
+    coef: Any
+    key: Words
+    draws: Words
+    """How many moves have been made: the low and the high word."""
+    noise: Any
+    """The two words of stream 0 for the next proposal, drawn a step ahead."""
+    idle: Any
+    """How many of the moves were not jumps."""
+    move: Any
+    """The move that has been proposed and not yet made, in whatever form its step likes."""
+
+    def random(self, stream: Any) -> Words:
+        """More random words for this proposal, from streams 1 to 2^16 - 1."""
+        low, high = self.draws
+        return threefry(self.key, (low, high << _STREAM_BITS | jnp.asarray(stream, jnp.uint32)))
+
+    @property
+    def moves(self) -> Any:
+        return self.draws[0].astype(jnp.float64) + self.draws[1].astype(jnp.float64) * 2.0**32
+
+    @property
+    def jumps(self) -> Any:
+        return jnp.maximum(self.moves - self.idle, 0.0)
+
+
+START_STREAM, RESTART_STREAM, SCORE_STREAM, THINNING_STREAM, REACTION_STREAMS = 1, 2, 3, 4, 8
+
+
+@dataclass(frozen=True)
+class Step:
+    """A method, for one trajectory. It proposes a move, and makes it when the loop says so.
+
+    A proposal never looks at the output times. That is what makes paths independent of them.
+    """
+
+    model: Model
+    idles: ClassVar[bool] = True
+    """Whether any move but the first can be something other than a jump."""
+
+    def start(self, lane: Lane, fresh: Any) -> Any:
+        """A move that does nothing and ends at once. `fresh` is false when a path is continued."""
+        raise NotImplementedError
+
+    def propose(self, lane: Lane) -> Any:
+        """The next move."""
+        raise NotImplementedError
+
+    def end(self, lane: Lane) -> Any:
+        """When the proposed move ends: NaN if there can be none, for the reason in `fault`."""
+        raise NotImplementedError
+
+    def fired(self, lane: Lane) -> Any:
+        """What the proposed move does: a reaction's number, LEAP, EVENT or NOTHING."""
+        raise NotImplementedError
+
+    def commit(self, lane: Lane) -> Lane:
+        """The lane after the proposed move."""
+        return lane._replace(x=self.model.fire(lane.x, self.fired(lane)), t=self.end(lane))
+
+    def state_at(self, lane: Lane, time: Any) -> Any:
+        """The state at a time from `lane.t` up to the end of the proposed move."""
+        return lane.x
+
+    def row(self, lane: Lane, time: Any) -> Any:
+        """What to record at such a time."""
+        return self.model.stack(self.state_at(lane, time))
+
+    @property
+    def row_width(self) -> int:
+        return len(self.model.variables)
+
+    def fault(self, lane: Lane, time: Any) -> Any:
+        """Why the lane cannot go on to `time`, or Status.OK."""
+        return status_if(jnp.isnan(self.end(lane)), Status.INVALID_PROPENSITY)
+
+
+def status_if(failed: Any, status: Status, otherwise: Any = Status.OK) -> Any:
+    return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
+
+
+def masked(mask: Any, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(mask, a, b), new, old)
+
+
+def new_lane(step: Step, x: Any, coef: Any, key: Words, t: Any, fresh: Any) -> Lane:
+    zero, split = jnp.uint32(0), step.model.split
+    idle = jnp.float64(0 if step.idles else 1)
+    lane = Lane(split(x), t, split(coef), key, (zero, zero), jnp.zeros(2, jnp.uint32), idle, None)
+    return with_noise(lane._replace(move=step.start(lane, fresh)))
+
+
+def with_noise(lane: Lane) -> Lane:
+    # One array of 32-bit words lets XLA run the cipher once, sixteen lanes to a vector. Two
+    # arrays would run it twice, and one 64-bit word would halve the width.
+    return lane._replace(noise=jnp.where(np.array([True, False]), *lane.random(0)))
+
+
+def advance(step: Step, lane: Lane, go: Any) -> Lane:
+    """Where `go` holds, make the proposed move and propose the next.
+
+    Carrying the proposal to the next call keeps XLA from computing it again for each species.
+    """
+    moved = step.commit(lane)
+    if step.idles:
+        moved = moved._replace(idle=lane.idle + (step.fired(lane) < LEAP))
+    lane = masked(go, moved, lane)
+    move = masked(go, step.propose(lane), lane.move)
+    low = lane.draws[0] + go.astype(jnp.uint32)
+    high = lane.draws[1] + (low < lane.draws[0]).astype(jnp.uint32)
+    return with_noise(lane._replace(move=move, draws=(low, high)))
+
+
+class Pace(NamedTuple):
+    """The clock and the number of moves when the lane was last seen to be advancing."""
+
+    t: Any
+    moves: Any
+
+
+def health(step: Step, lane: Lane, pace: Pace, stop: Any, max_jumps: Any) -> tuple[Any, Pace]:
+    """The status of a lane on its way to `stop`. It must be asked every LONGEST_BURST steps."""
+    model, moves = step.model, lane.moves
+    # A few instant jumps are harmless. A long run that averages a few ulps each is a stall.
+    review = moves - pace.moves >= _STALL_STEPS
+    stalled = review & (lane.t - pace.t <= lane.t * (_STALL_STEPS * 2.0**-50))
+    # The margin is what a count can gain, and lose again unseen, between two checks.
+    limit = MAX_COUNT - min(LONGEST_BURST * model.largest_change, 2**52)
+    counts = jax.tree.leaves(lane.x[: model.species])
+    overflow = functools.reduce(jnp.maximum, map(jnp.max, counts)) > limit
+    exhausted = lane.jumps > max_jumps
+    if step.idles:
+        exhausted |= moves > 8 * max_jumps + 10**6
+    status = status_if(stalled, Status.STALLED, step.fault(lane, stop))
+    status = status_if(exhausted, Status.MAX_JUMPS, status_if(overflow, Status.OVERFLOW, status))
+    return status, masked(review, Pace(lane.t, moves), pace)

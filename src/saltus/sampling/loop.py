@@ -1,0 +1,242 @@
+"""The lane loop. Every method and every question runs on it, on every kind of device.
+
+    while there is work and budget:
+        refill   finished lanes hand in their summary, and take the next trajectories
+        while few lanes are finished:
+            burst    masked steps; a lane whose next move passes its stop waits
+            service  waiting lanes are recorded, and all are checked for failure
+
+The loop returns when its budget is spent and can be resumed, so that a run can be interrupted.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from saltus.sampling.backend import Backend, element, replaced
+from saltus.sampling.bits import threefry
+from saltus.sampling.collector import Chunk, Collector, Write
+from saltus.sampling.lane import LONGEST_BURST, Lane, Pace, advance, health, masked, new_lane
+from saltus.sampling.tables import take
+
+EMPTY, RUNNING, FINISHED = 0, 1, 2
+SERVICE_COST, REFILL_COST = 3, 8
+"""Roughly what each costs, in steps."""
+MAX_BURST = 256
+STATUS, JUMPS, TIME, STATE = 0, 1, 2, 3
+"""The columns of a trajectory's ending. The collector's summary follows its state."""
+
+
+class Seat(NamedTuple):
+    """A lane, and what the loop knows about it."""
+
+    lane: Lane
+    tally: Any
+    stop: Any
+    go: Any
+    pace: Pace
+    phase: Any
+    status: Any
+    trajectory: Any
+
+
+# Lanes are the last axis, so that a row of a table-driven state is contiguous.
+_LANE_AXES = Seat(Lane(-1, -1, -1, -1, -1, 0, -1, -1), -1, -1, -1, -1, -1, -1, -1)  # type: ignore[arg-type]
+
+
+class State(NamedTuple):
+    issued: Any
+    burst: Any
+    running: Any
+    spent: Any
+    seats: Seat
+    output: Any
+    endings: Any
+
+
+@dataclass(frozen=True)
+class Loop:
+    collector: Collector
+    backend: Backend
+
+    def run(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
+        """Go on for about `budget` steps. If `solo` is a lane's number, step that lane alone."""
+
+        def work(state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
+            def unfinished(state: State) -> Any:
+                busy = jnp.any(state.seats.phase != EMPTY) | (state.issued < chunk.count)
+                return busy & (state.spent < budget)
+
+            def refill_and_step(state: State) -> State:
+                return self._rounds(self._refill(state, chunk), chunk, budget, solo)
+
+            return lax.while_loop(unfinished, refill_and_step, state._replace(spent=jnp.int64(0)))
+
+        return State(*self.backend.as_one_routine(work, state, chunk, budget, solo))
+
+    def _rounds(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
+        """Bursts and services, until finished lanes have idled for as long as a refill takes."""
+        occupied, lanes = state.running, self.backend.lanes
+
+        def worthwhile(carry: tuple[State, Any]) -> Any:
+            state, idled = carry
+            return (state.running > 0) & (idled < REFILL_COST * lanes) & (state.spent < budget)
+
+        def burst_and_service(carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, idled = carry
+            after = self._service(self._burst(state, solo), chunk)
+            return after, idled + (occupied - after.running) * (after.spent - state.spent)
+
+        return lax.while_loop(worthwhile, burst_and_service, (state, jnp.int64(0)))[0]
+
+    def _can_go(self, seat: Seat) -> Any:
+        in_time = self.collector.step.end(seat.lane) <= seat.stop
+        return in_time & ~self.collector.halts(seat.lane, seat.tally)
+
+    def _step(self, seat: Seat) -> tuple[Seat, Write | None]:
+        tally, write = self.collector.observe(seat.lane, seat.tally)
+        lane = advance(self.collector.step, seat.lane, seat.go)
+        stepped = seat._replace(lane=lane, tally=masked(seat.go, tally, seat.tally))
+        return stepped._replace(go=seat.go & self._can_go(stepped)), _only_if(seat.go, write)
+
+    def _put(self, output: Any, write: Write | None) -> Any:
+        return output if write is None else self.backend.put(output, *write, self.collector.adds)
+
+    def _burst(self, state: State, solo: Any) -> State:
+        step_all = jax.vmap(self._step, (_LANE_AXES,), (_LANE_AXES, 0))
+        if (length := self.backend.burst) is not None:
+            seats, writes = lax.scan(lambda seats, _: step_all(seats), state.seats, length=length)
+            output = self._put(state.output, writes)
+            return state._replace(seats=seats, output=output, spent=state.spent + length)
+
+        def step(_: Any, carry: tuple[Seat, Any]) -> tuple[Seat, Any]:
+            seats, write = step_all(carry[0])
+            return seats, self._put(carry[1], write)
+
+        # Loops of no turns stand in for a branch, around which XLA would copy every array.
+        narrow = (state.running <= self.backend.few) | (solo >= 0)
+        length = jnp.where(narrow, 0, state.burst).astype(jnp.int32)
+        before = state.seats.lane.draws[0].sum(dtype=jnp.uint32)
+        seats, output = lax.fori_loop(0, length, step, (state.seats, state.output))
+        moves = seats.lane.draws[0].sum(dtype=jnp.uint32) - before
+        # One more step would have served the lanes that can still go. Lengthen the burst while
+        # that beats the average yield of this round, service included.
+        longer = seats.go.sum(dtype=jnp.int32) * (length + SERVICE_COST) > moves
+        burst = jnp.clip(state.burst * jnp.where(longer, 1.1, 1 / 1.1), 1, MAX_BURST)
+        state = state._replace(seats=seats, output=output, burst=burst, spent=state.spent + length)
+        return self._one_by_one(state, narrow, solo)
+
+    def _one_by_one(self, state: State, wanted: Any, solo: Any) -> State:
+        """A burst for each of a few lanes in turn, as scalars, so that idle lanes cost nothing."""
+        axes = jax.tree.broadcast(_LANE_AXES, state.seats)
+        lanes = self.backend.lanes
+        numbers = jnp.arange(lanes, dtype=jnp.int32)
+
+        def step(carry: tuple[Any, Seat, Any]) -> tuple[Any, Seat, Any]:
+            seat, write = self._step(carry[1]._replace(go=jnp.bool(True)))
+            return carry[0] + 1, seat, self._put(carry[2], write)
+
+        def burst_next(carry: tuple[Any, State]) -> tuple[Any, State]:
+            first, state = carry
+            chosen = state.seats.go & (numbers >= first) & ((solo < 0) | (numbers == solo))
+            number = jnp.min(jnp.where(chosen, numbers, lanes))
+            at = jnp.minimum(number, lanes - 1)
+            seat = jax.tree.map(lambda leaf, axis: element(leaf, at, axis), state.seats, axes)
+            limit = jnp.where(number < lanes, LONGEST_BURST, 0)
+            steps, seat, output = lax.while_loop(
+                lambda c: c[1].go & (c[0] < limit), step, (jnp.int32(0), seat, state.output)
+            )
+            seats = jax.tree.map(
+                lambda a, v, axis: replaced(a, at, v, axis), state.seats, seat, axes
+            )
+            spent = state.spent + steps // self.backend.few
+            return number + 1, state._replace(seats=seats, output=output, spent=spent)
+
+        first = jnp.where(wanted, 0, lanes).astype(jnp.int32)
+        return lax.while_loop(lambda carry: carry[0] < lanes, burst_next, (first, state))[1]
+
+    def _service(self, state: State, chunk: Chunk) -> State:
+        collector = self.collector
+
+        def attend(seat: Seat) -> tuple[Seat, Write | None]:
+            running = seat.phase == RUNNING
+            status, pace = health(collector.step, seat.lane, seat.pace, seat.stop, chunk.max_jumps)
+            status = collector.excused(seat.lane, seat.tally, status)
+            due = running & ~seat.go & (status == 0)
+            lane, tally, done, write = collector.serve(seat.lane, seat.tally, seat.stop, chunk)
+            lane, tally = masked(due, (lane, tally), (seat.lane, seat.tally))
+            ended = running & ((status != 0) | (due & done))
+            phase = jnp.where(ended, FINISHED, seat.phase)
+            status = jnp.where(running, status, seat.status)
+            stop = collector.stop(tally, chunk)
+            seat = Seat(lane, tally, stop, seat.go, pace, phase, status, seat.trajectory)
+            return seat._replace(go=(phase == RUNNING) & self._can_go(seat)), _only_if(due, write)
+
+        seats, write = jax.vmap(attend, (_LANE_AXES,), (_LANE_AXES, 0))(state.seats)
+        return state._replace(
+            seats=seats,
+            output=self._put(state.output, write),
+            running=(seats.phase == RUNNING).sum(dtype=jnp.int32),
+            spent=state.spent + SERVICE_COST,
+        )
+
+    def new_seat(self, chunk: Chunk, trajectory: Any) -> Seat:
+        row = functools.partial(take, index=trajectory)
+        ids = row(chunk.ids)
+        key = threefry((chunk.seed[0], chunk.seed[1]), (ids[0], ids[1]))
+        start = row(chunk.starts), row(chunk.coefficients), key, chunk.start_time, chunk.fresh
+        lane = new_lane(self.collector.step, *start)
+        tally = self.collector.start(lane, row(chunk.places))
+        stop, pace = self.collector.stop(tally, chunk), Pace(lane.t, lane.moves)
+        seat = Seat(lane, tally, stop, None, pace, jnp.int32(RUNNING), jnp.int32(0), trajectory)
+        return seat._replace(go=self._can_go(seat))
+
+    def ending(self, seat: Seat) -> Any:
+        lane = seat.lane
+        head = jnp.stack([seat.status.astype(jnp.float64), lane.jumps, lane.t])
+        state = self.collector.step.model.stack(lane.x)
+        return jnp.concatenate([head, state, self.collector.summary(lane, seat.tally)])
+
+    def _refill(self, state: State, chunk: Chunk) -> State:
+        seats = state.seats
+        finished = jnp.where(seats.phase == FINISHED, seats.trajectory, -1)
+        endings = self.backend.put(
+            state.endings, finished, jax.vmap(self.ending, (_LANE_AXES,))(seats)
+        )
+        free = seats.phase != RUNNING
+        trajectory = state.issued + self.backend.count_before(free)
+        taken = free & (trajectory < chunk.count)
+
+        def reseat(seat: Seat, taken: Any, trajectory: Any) -> Seat:
+            emptied = seat._replace(phase=jnp.where(seat.phase == RUNNING, seat.phase, EMPTY))
+            return masked(taken, self.new_seat(chunk, jnp.where(taken, trajectory, 0)), emptied)
+
+        seats = jax.vmap(reseat, (_LANE_AXES, 0, 0), _LANE_AXES)(seats, taken, trajectory)
+        return state._replace(
+            seats=seats,
+            endings=endings,
+            issued=state.issued + taken.sum(dtype=jnp.int32),
+            running=(seats.phase == RUNNING).sum(dtype=jnp.int32),
+            spent=state.spent + REFILL_COST,
+        )
+
+    def shapes(self, chunk: Chunk, output_rows: int) -> State:
+        """The shapes of the state. All zeros is the state before the first trajectory."""
+
+        def blank(chunk: Chunk) -> State:
+            seat = self.new_seat(chunk, jnp.int32(0))
+            seats = jax.vmap(lambda: seat, out_axes=_LANE_AXES, axis_size=self.backend.lanes)()
+            output = jnp.zeros((output_rows + 1, self.collector.width))
+            endings = jnp.zeros((len(chunk.ids) + 1, len(self.ending(seat))))
+            count = jnp.int32(0)
+            return State(count, jnp.float64(0), count, jnp.int64(0), seats, output, endings)
+
+        return jax.eval_shape(blank, chunk)
+
+
+def _only_if(wanted: Any, write: Write | None) -> Write | None:
+    return None if write is None else write._replace(index=jnp.where(wanted, write.index, -1))

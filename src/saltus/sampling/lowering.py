@@ -1,0 +1,155 @@
+"""From a network to a `Model`: whatever is constant along a path becomes a coefficient.
+
+Coefficients are computed outside the kernel and passed in, so `lam / N` is not divided out at
+every jump, and new values of it need no new kernel.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from saltus.errors import ModelError
+from saltus.network.evaluate import evaluate, whole_exponent
+from saltus.network.expression import Call, Expr, Name, Number, call, names_in, rewrite, uses_time
+from saltus.network.kinetics import Form, propensity_expression
+from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
+from saltus.network.reaction import Event, Reaction
+from saltus.sampling.model import Law, Model, Unrolled
+from saltus.sampling.tables import Chain, Tabled, template
+
+MAX_UNROLLED = 64
+MAX_REACTIONS = 20_000
+MAX_SHAPES = 200
+_NAN = call("log", Number(-1.0))
+
+
+class Hoister:
+    """Rewrites expressions in terms of variables and coefficients, and lists the latter."""
+
+    def __init__(self, varying: frozenset[str], apart: tuple[str, ...]) -> None:
+        self.varying = varying
+        self.apart = frozenset(apart)
+        self.constants: dict[Expr, int] = {Name(name): k for k, name in enumerate(apart)}
+
+    def is_constant(self, expr: Expr) -> bool:
+        names = names_in(expr)
+        mixed = not self.apart.isdisjoint(names) and not isinstance(expr, Name)
+        return not uses_time(expr) and self.varying.isdisjoint(names) and not mixed
+
+    def __call__(self, expr: Expr, literals: bool = False) -> Expr:
+        def replace(node: Expr) -> Expr | None:
+            if isinstance(node, Number) and not literals:
+                return node
+            if self.is_constant(node):
+                return Name(f"#{self.constants.setdefault(node, len(self.constants))}")
+            if isinstance(node, Call) and node.op == "^" and whole_exponent(node) is not None:
+                return call("^", rewrite(node.args[0], replace), node.args[1])
+            if isinstance(node, Call) and node.op in ("*", "+"):
+                fixed = [arg for arg in node.args if self.is_constant(arg)]
+                if len(fixed) > 1:
+                    rest = [arg for arg in node.args if not self.is_constant(arg)]
+                    return rewrite(call(node.op, call(node.op, *fixed), *rest), replace)
+            return None
+
+        return rewrite(expr, replace)
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    model: Model
+    constants: tuple[Expr, ...]
+    extras: tuple[Expr, ...]
+    """The caller's own expressions, in the model's terms."""
+    order: np.ndarray
+    """For each of the model's reactions, its index in the network."""
+
+    def coefficients(self, values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
+        return [evaluate(constant, values, xp=xp) for constant in self.constants]
+
+
+@functools.lru_cache(maxsize=64)
+def lower(
+    network: Network,
+    extras: tuple[Expr, ...] = (),
+    apart: tuple[str, ...] = (),
+    form: Form = "exact",
+    tabled: bool = False,
+    chain: bool = False,
+) -> Lowered:
+    """The parameters in `apart` become the first coefficients, and enter no other.
+
+    `tabled` asks for vectors however small the network is, and `chain` allows a `Chain`.
+    """
+    reactions = network.reactions
+    chain = chain and isinstance(reactions, Transitions) and len(reactions) > MAX_UNROLLED
+    if not chain:
+        _check_supported(network)
+    assigned = list(dict.fromkeys(name for event in network.events for name in event.set))
+    changed = network.species if chain else [s for r in reactions for s in r.change]
+    hoist = Hoister(frozenset([*changed, *assigned]), apart)
+    variables = tuple(dict.fromkeys([*network.species, *assigned]))
+    events = tuple(_lowered_event(event, hoist) for event in network.events)
+    extras = tuple(map(hoist, extras))
+
+    def build(kind: type[Model], laws: Any, changes: Any, *more: Any) -> Model:
+        sizes = len(network.species), len(hoist.constants)
+        return kind(variables, *sizes, tuple(laws), tuple(changes), events, *more)
+
+    if isinstance(reactions, Transitions) and chain:
+        order = np.cumsum(reactions.rates.ravel() > 0) - 1
+        return Lowered(build(Chain, (), (), reactions), tuple(hoist.constants), extras, order)
+
+    reactions = list(reactions) or [Reaction((), (), Number(0.0))]
+    large = len(reactions) > MAX_UNROLLED or len(variables) > 2 * MAX_UNROLLED
+    laws = [_law(reaction, network, form, hoist, large) for reaction in reactions]
+    order = _by_shape(laws) if tabled or large else np.arange(len(laws))
+    index = network.species_index
+    changes = [tuple((index[s], step) for s, step in reactions[j].change.items()) for j in order]
+    model = build(Tabled if tabled or large else Unrolled, [laws[j] for j in order], changes)
+    return Lowered(model, tuple(hoist.constants), extras, order)
+
+
+def _check_supported(network: Network) -> None:
+    if len(network.reactions) > MAX_REACTIONS:
+        raise ModelError(
+            f"the network has {len(network.reactions):,} reactions, and sampling supports at most "
+            f"{MAX_REACTIONS:,}. Only a rate matrix, sampled by sl.Direct(), may have more."
+        )
+    for reaction in network.reactions:
+        if reaction.net_rate:
+            raise ModelError(
+                f"'{reaction}' has a reversible law that cannot be split into a forward and a "
+                "backward rate, so its noise is unknown. Write it as two reactions, or use "
+                "sl.MeanField()."
+            )
+
+
+def _law(reaction: Reaction, network: Network, form: Form, hoist: Hoister, large: bool) -> Law:
+    if not (reaction.mass_action and hoist.is_constant(reaction.rate)):
+        return Law(hoist(propensity_expression(reaction, network, form), large), signed=True)
+    # The sign of a constant rate is checked once, when its coefficient is computed.
+    rate = call("where", call(">=", reaction.rate, Number(0.0)), reaction.rate, _NAN)
+    checked = dataclasses.replace(reaction, rate=rate)
+    return Law(hoist(propensity_expression(checked, network, form)), signed=False)
+
+
+def _by_shape(laws: list[Law]) -> np.ndarray:
+    shapes: dict[Law, int] = {}
+    family = [shapes.setdefault(template(law), len(shapes)) for law in laws]
+    if len(shapes) > MAX_SHAPES:
+        raise ModelError(
+            f"the rate laws come in {len(shapes)} different shapes, and sampling supports at most "
+            f"{MAX_SHAPES}. Laws that differ only in their species and numbers count as one."
+        )
+    return np.argsort(family, kind="stable")
+
+
+def _lowered_event(event: Event, hoist: Hoister) -> Event:
+    values = {name: hoist(value, literals=True) for name, value in event.assignments}
+    return event.replaced(when=hoist(event.when, literals=True), set=values)

@@ -1,0 +1,153 @@
+"""The sampling methods, as users choose them. Each builds its step."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from saltus.errors import ModelError
+from saltus.method import Method
+from saltus.network.expression import Expr, uses_time
+from saltus.network.network import Network
+from saltus.sampling.lane import Step
+from saltus.sampling.lowering import Lowered, lower
+from saltus.sampling.model import Model
+from saltus.sampling.steps.events import WithEvents
+from saltus.sampling.steps.exact import DirectStep, FirstReactionStep, Race
+from saltus.sampling.steps.langevin import LangevinStep, banded
+from saltus.sampling.steps.step_size import StepSize
+from saltus.sampling.steps.tau_leap import TauLeapStep
+from saltus.sampling.steps.thinning import Thinning
+from saltus.sampling.tables import Tabled
+
+
+@dataclass(frozen=True)
+class Sampler(Method):
+    """A method that draws trajectories."""
+
+    def build(
+        self,
+        network: Network,
+        conditions: tuple[Expr, ...] = (),
+        quantities: tuple[Expr, ...] = (),
+        apart: tuple[str, ...] = (),
+    ) -> tuple[Step, Lowered]:
+        """The step, for a question that watches `conditions` and measures `quantities`.
+
+        Both come back, in that order and in the model's terms, as `Lowered.extras`.
+        """
+        network, conditions = self.adapted(network, conditions)
+        lowered = self.lower(network, conditions + quantities, apart)
+        model, watched = lowered.model, lowered.extras[: len(conditions)]
+        step = self.make_step(model, watched, network.time_dependent)
+        if model.events or any(map(uses_time, watched)):
+            step = WithEvents(model, step, watched, self.whole_counts)
+        return step, lowered
+
+    def adapted(
+        self, network: Network, conditions: tuple[Expr, ...]
+    ) -> tuple[Network, tuple[Expr, ...]]:
+        return network, conditions
+
+    def lower(self, network: Network, extras: tuple[Expr, ...], apart: tuple[str, ...]) -> Lowered:
+        return lower(network, extras, apart)
+
+    def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Exact(Sampler):
+    race: ClassVar[type[Race]]
+
+    def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
+        return Thinning(model, self.race(model)) if time_dependent else self.race(model)
+
+
+@dataclass(frozen=True)
+class Direct(Exact):
+    """Gillespie's direct method: exact, and the fastest exact method here.
+
+    Each jump waits an exponential time at the total rate, and is reaction j with probability
+    a_j / total.
+    """
+
+    race: ClassVar[type[Race]] = DirectStep
+
+    def lower(self, network: Network, extras: tuple[Expr, ...], apart: tuple[str, ...]) -> Lowered:
+        return lower(network, extras, apart, chain=True)
+
+
+@dataclass(frozen=True)
+class FirstReaction(Exact):
+    """Gillespie's first-reaction method: every reaction draws a time, and the earliest fires.
+
+    It has the same law as `Direct`, and costs one draw per reaction at each jump.
+    """
+
+    race: ClassVar[type[Race]] = FirstReactionStep
+
+
+@dataclass(frozen=True)
+class Approximate(Sampler):
+    step_class: ClassVar[type[TauLeapStep | LangevinStep]]
+    least_change: ClassVar[float]
+
+    step: float | None = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        self.check_positive("step", "tolerance")
+        name = type(self).__name__
+        if self.step is not None and self.tolerance is not None:
+            raise ModelError(f"{name}: a fixed step would ignore tolerance; pass one of the two.")
+        if self.tolerance is not None and self.tolerance >= 1:
+            raise ModelError(f"{name}: tolerance must be below 1, got {self.tolerance}.")
+
+    def lower(self, network: Network, extras: tuple[Expr, ...], apart: tuple[str, ...]) -> Lowered:
+        return lower(network, extras, apart, "exact" if self.whole_counts else "smooth", True)
+
+    def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
+        assert isinstance(model, Tabled)
+        tolerance = 0.03 if self.tolerance is None else self.tolerance
+        size = StepSize(model, tolerance, self.step, self.least_change, watched, time_dependent)
+        return self.step_class(model, size)
+
+
+@dataclass(frozen=True)
+class TauLeap(Approximate):
+    """Tau-leaping: each reaction fires a Poisson(a_j tau) number of times in a step tau.
+
+    Counts stay whole and never go negative. Reactions that are close to running out fire one at
+    a time, and so do all reactions where a leap would not pay.
+
+    Args:
+        step: a fixed step, in place of the adaptive one.
+        tolerance: the relative change in a propensity allowed in one step; 0.03 by default.
+    """
+
+    step_class: ClassVar[type[TauLeapStep]] = TauLeapStep
+    least_change: ClassVar[float] = 1.0
+
+
+@dataclass(frozen=True)
+class Langevin(Approximate):
+    """The chemical Langevin equation, dX = sum_j v_j (a_j dt + sqrt(a_j) dW_j), in Itô's sense.
+
+    Counts are real numbers. Reactions that would take one below zero are scaled back so that it
+    lands on zero.
+
+    Args:
+        step: a fixed step, in place of the adaptive one.
+        tolerance: the relative change in a propensity allowed in one step; 0.03 by default.
+    """
+
+    whole_counts: ClassVar[bool] = False
+    step_class: ClassVar[type[LangevinStep]] = LangevinStep
+    least_change: ClassVar[float] = 0.25
+
+    def adapted(
+        self, network: Network, conditions: tuple[Expr, ...]
+    ) -> tuple[Network, tuple[Expr, ...]]:
+        species = network.species_index
+        events = [e.replaced(when=banded(e.when, species)) for e in network.events]
+        adapted = Network.from_parts(**network.parts() | {"events": events}) if events else network
+        return adapted, tuple(banded(condition, species) for condition in conditions)

@@ -1,0 +1,165 @@
+"""A network as a kernel sees it, and the unrolled form that is fastest for small ones."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import Expr
+from saltus.network.reaction import Event
+from saltus.sampling import fastmath
+
+LawFunction: TypeAlias = Callable[["Law", Mapping[str, Any]], Any]
+
+
+class Law(NamedTuple):
+    """A propensity. Its parameters have been folded into coefficients named #0, #1, ..."""
+
+    expr: Expr
+    signed: bool
+    """Whether it could come out negative, and so must be checked at every step."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """The structure of a network without its numbers: equal models share a compiled kernel.
+
+    A subclass chooses how to hold one value per variable or per reaction: as a tuple of scalars,
+    or as a vector. Steps treat either with `jax.tree.map`, and with the methods here.
+    """
+
+    variables: tuple[str, ...]
+    """The species, then any parameters that events set."""
+    species: int
+    coefficients: int
+    laws: tuple[Law, ...]
+    changes: tuple[tuple[tuple[int, int], ...], ...]
+    """For each reaction, (variable, net change)."""
+    events: tuple[Event, ...]
+
+    @functools.cached_property
+    def index(self) -> Mapping[str, int]:
+        return {name: i for i, name in enumerate(self.variables)}
+
+    @property
+    def reactions(self) -> int:
+        return len(self.laws)
+
+    @property
+    def largest_change(self) -> int:
+        return max((abs(step) for change in self.changes for _, step in change), default=1)
+
+    def values(self, x: Any, coef: Any) -> Mapping[str, Any]:
+        return _Values(self.index, x, coef)
+
+    def rates(self, x: Any, coef: Any, t: Any) -> Any:
+        """The propensities, with NaN for a negative one so that it spoils their sum."""
+
+        def rate(law: Law, values: Mapping[str, Any]) -> Any:
+            value = evaluate(law.expr, values, t, fastmath)
+            return jnp.where(value >= 0, value, jnp.nan) if law.signed else value
+
+        return self.each_law(rate, x, coef)
+
+    def total(self, per_reaction: Any) -> Any:
+        return self.fold(operator.add, per_reaction, 0.0)
+
+    def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` of one lane, as it should be batched."""
+        return function
+
+    def split(self, vector: Any) -> Any:
+        raise NotImplementedError
+
+    def stack(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def assign(self, x: Any, variable: int, value: Any) -> Any:
+        raise NotImplementedError
+
+    def each_law(self, function: LawFunction, x: Any, coef: Any) -> Any:
+        raise NotImplementedError
+
+    def reaction_numbers(self) -> Any:
+        raise NotImplementedError
+
+    def fold(self, join: Callable[[Any, Any], Any], per_reaction: Any, neutral: Any) -> Any:
+        """Join the values in an order that is the same in every lane and at every width."""
+        raise NotImplementedError
+
+    def pick(self, per_reaction: Any, reaction: Any) -> Any:
+        raise NotImplementedError
+
+    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+        """The total rate, and the reaction on which a share `u` in (0, 1) of it falls."""
+        raise NotImplementedError
+
+    def fire(self, x: Any, reaction: Any) -> Any:
+        """`x` after one firing. A number that is no reaction's changes nothing."""
+        raise NotImplementedError
+
+
+class Unrolled(Model):
+    """One array per species and one term per reaction: a step has no gather and no scatter."""
+
+    def split(self, vector: Any) -> Any:
+        return tuple(vector[i] for i in range(len(vector)))
+
+    def stack(self, x: Any) -> Any:
+        return jnp.stack(x)
+
+    def assign(self, x: Any, variable: int, value: Any) -> Any:
+        return (*x[:variable], value, *x[variable + 1 :])
+
+    def each_law(self, function: LawFunction, x: Any, coef: Any) -> Any:
+        return tuple(function(law, self.values(x, coef)) for law in self.laws)
+
+    def reaction_numbers(self) -> Any:
+        return tuple(range(self.reactions))
+
+    def fold(self, join: Callable[[Any, Any], Any], per_reaction: Any, neutral: Any) -> Any:
+        return functools.reduce(join, per_reaction)
+
+    def pick(self, per_reaction: Any, reaction: Any) -> Any:
+        picked = per_reaction[0]
+        for j, value in enumerate(per_reaction[1:], 1):
+            picked = jnp.where(reaction == j, value, picked)
+        return picked
+
+    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+        partial = [rates[0]]
+        for rate in rates[1:]:
+            partial.append(partial[-1] + rate)
+        # 0 < target < total, so a reaction of rate 0 is passed over even at either end.
+        target, chosen = u * partial[-1], jnp.int64(0)
+        for j, below in enumerate(partial[:-1], 1):
+            chosen = jnp.where(below <= target, j, chosen)
+        return partial[-1], chosen
+
+    def fire(self, x: Any, reaction: Any) -> Any:
+        steps: dict[int, Any] = {}
+        for j, change in enumerate(self.changes):
+            fired = reaction == j
+            for i, step in change:
+                steps[i] = jnp.where(fired, float(step), steps.get(i, 0.0))
+        return tuple(count + steps[i] if i in steps else count for i, count in enumerate(x))
+
+
+class _Values(Mapping[str, Any]):
+    """Looks values up on demand, since a large network would trace thousands of unused slices."""
+
+    def __init__(self, index: Mapping[str, int], x: Any, coef: Any) -> None:
+        self.index, self.x, self.coef = index, x, coef
+
+    def __getitem__(self, name: str) -> Any:
+        return self.x[self.index[name]] if name in self.index else self.coef[int(name[1:])]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.index, *(f"#{k}" for k in range(len(self.coef)))])
+
+    def __len__(self) -> int:
+        return len(self.index) + len(self.coef)

@@ -1,0 +1,127 @@
+"""One exact path as a pure JAX function, for the caller's own transformations."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from saltus.errors import ModelError, Status
+from saltus.network.counts import is_count
+from saltus.network.evaluate import evaluate
+from saltus.network.network import Network
+from saltus.network.sweep import Sweep, is_traced
+from saltus.results.named import Named
+from saltus.sampling.bits import threefry
+from saltus.sampling.lane import LATEST, Pace, advance, health, new_lane, status_if
+from saltus.sampling.methods import Sampler
+
+
+class Path(NamedTuple):
+    """What `sample_path` returns. It is a pytree, so `vmap` adds its axes in front."""
+
+    counts: Named
+    """(time,) for each species and observable. From a failure on: -1, or NaN."""
+    jumps: Any
+    status: Any
+
+
+def pure_path(sweep: Sweep, method: Sampler, times: Any, key: Any, max_jumps: int) -> Path:
+    if sweep.shape:
+        raise ModelError(
+            f"sample_path takes one value of each parameter, got a sweep of shape {sweep.shape}. "
+            "Use jax.vmap, or sl.simulate."
+        )
+    network = sweep.network
+    starts = {name: sweep.start(name, method.whole_counts) for name in network.species}
+    # A plain call keeps 64 bits, but values of that width cannot enter a 32-bit caller's trace.
+    inputs = sweep.params | starts, times, _words(key)
+    if is_traced(inputs):
+        wide = jax.dtypes.canonicalize_dtype(float) == jnp.float64
+        with jax.enable_x64(True):
+            return _path_function(network, method, max_jumps, wide)(*inputs)
+    with jax.enable_x64(True), jax.core.eval_context():
+        return jax.device_get(_path_function(network, method, max_jumps, True)(*inputs))
+
+
+def _words(key: Any) -> Any:
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if getattr(key, "shape", None) not in ((2,), (4,)) or key.dtype != jnp.uint32:
+        raise ModelError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}.")
+    return key if len(key) == 2 else key[:2] ^ key[2:]
+
+
+@functools.lru_cache(maxsize=64)
+def _path_function(network: Network, method: Sampler, max_jumps: int, wide: bool) -> Any:
+    def path(values: dict[str, Any], times: Any, key: Any) -> Path:
+        # The clock needs 64 bits whatever the caller's precision.
+        with jax.enable_x64(True):
+            values, times = jax.tree.map(jnp.float64, lax.stop_gradient((values, times)))
+            rows, jumps, status = _walk(network, method, values, times, key, max_jumps)
+            return _as_path(network, method, values, times, rows, jumps, status, wide)
+
+    return jax.jit(path)
+
+
+def _walk(
+    network: Network, method: Sampler, values: Any, times: Any, key: Any, max_jumps: int
+) -> tuple[Any, Any, Any]:
+    step, lowered = method.build(network)
+    counts = jnp.stack([values[name] for name in network.species])
+    valid = is_count(counts, jnp) if method.whole_counts else counts >= 0
+    if method.whole_counts:
+        values = values | {name: jnp.round(values[name]) for name in network.species}
+    x = jnp.stack([values[name] for name in step.model.variables])
+    coef = jnp.array([*lowered.coefficients(values, jnp), 0.0])
+    # Mixed once, so that the path shares no bits with what else the caller draws from this key.
+    words = threefry((key[0], key[1]), (jnp.uint32(2**32 - 1), jnp.uint32(2**32 - 1)))
+    lane = new_lane(step, x, coef, words, jnp.float64(0), jnp.bool(True))
+    status = status_if(~valid.all(), Status.INVALID_COUNT)
+    ordered = jnp.all((jnp.diff(times, prepend=0.0) >= 0) & (times <= LATEST))
+    status = status_if(~ordered, Status.INVALID_TIMES, status)
+
+    def to_time(carry: Any, time: Any) -> tuple[Any, Any]:
+        def jump(carry: Any) -> Any:
+            lane = advance(step, carry[0], jnp.bool(True))
+            return lane, *health(step, lane, carry[2], time, float(max_jumps))
+
+        lane, status, pace = lax.while_loop(
+            lambda c: (c[1] == 0) & (step.end(c[0]) <= time), jump, carry
+        )
+        status = jnp.where(status != 0, status, step.fault(lane, time))
+        return (lane, status, pace), jnp.where(status == 0, step.row(lane, time), jnp.nan)
+
+    (lane, status, _), rows = lax.scan(to_time, (lane, status, Pace(lane.t, lane.moves)), times)
+    named = dict(zip(step.model.variables, rows.T, strict=True))
+    return named, jnp.minimum(lane.jumps, float(max_jumps)), status
+
+
+def _as_path(
+    network: Network,
+    method: Sampler,
+    values: Any,
+    times: Any,
+    rows: Any,
+    jumps: Any,
+    status: Any,
+    wide: bool,
+) -> Path:
+    integer, real = (jnp.int64, jnp.float64) if wide else (jnp.int32, jnp.float32)
+    species = jnp.stack([rows[name] for name in network.species])
+    if method.whole_counts:
+        too_large = jnp.cumsum((species > jnp.iinfo(integer).max).any(axis=0)) > 0
+        status = status_if(too_large[-1] & (status == 0), Status.OVERFLOW, status)
+        species = jnp.where(too_large, jnp.nan, species)
+    missing = 0 * species[0]
+    species = (
+        jnp.nan_to_num(species, nan=-1).astype(integer)
+        if method.whole_counts
+        else species.astype(real)
+    )
+    counts = dict(zip(network.species, species, strict=True))
+    for name, expr in network.observable_expressions.items():
+        counts[name] = (evaluate(expr, values | rows, times) + missing).astype(real)
+    return Path(Named(counts), jumps.astype(integer), status)

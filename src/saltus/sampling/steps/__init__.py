@@ -1,0 +1,1 @@
+"""One step per method: a pure function of a trajectory and its random bits."""

@@ -1,0 +1,127 @@
+"""The Itô chemical Langevin equation: Euler-Maruyama, with rates taken at the midpoint of the drift.
+
+The state moves only along reaction vectors, so every conservation law holds to rounding.
+"""
+
+import functools
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import COMPARISONS, Call, Expr, Number, call, names_in, rewrite
+from saltus.sampling import fastmath
+from saltus.sampling.bits import uniform
+from saltus.sampling.lane import LEAP, NEVER, NOTHING, REACTION_STREAMS, Lane, Step
+from saltus.sampling.steps.step_size import StepSize, gap_of, per_count
+from saltus.sampling.steps.windows import FIRST_WIDTH, next_width
+from saltus.sampling.tables import Tabled
+
+BAND = 0.01
+"""Real-valued counts this close to a threshold are on it."""
+
+
+class Increment(NamedTuple):
+    end: Any
+    rates: Any
+    normal: Any
+    width: Any
+
+
+@dataclass(frozen=True)
+class LangevinStep(Step):
+    model: Tabled
+    size: StepSize
+
+    def start(self, lane: Lane, fresh: Any) -> Increment:
+        none = jnp.zeros(self.model.reactions)
+        return Increment(lane.t, none, none, jnp.float64(FIRST_WIDTH))
+
+    def _laws(self, x: Any, coef: Any, t: Any) -> Any:
+        return self.model.each_law(lambda law, v: evaluate(law.expr, v, t, fastmath), x, coef)
+
+    def _rates(self, x: Any, coef: Any, t: Any) -> Any:
+        """Zero where a reactant has run out, or a law dips below zero between whole counts."""
+        laws = self._laws(x, coef, t)
+        return jnp.where(self._short(x, lambda need, count: count <= 0) | ~(laws > 0), 0.0, laws)
+
+    def _short(self, x: Any, lacks: Any) -> Any:
+        slots = self.model.per_reaction(lambda step, count: (step < 0) & lacks(-step, count), x)
+        return functools.reduce(jnp.logical_or, slots)
+
+    def _valid(self, lane: Lane) -> Any:
+        """Whether the jump process would have valid rates at the nearest whole counts."""
+        is_count = jnp.arange(len(lane.x)) < self.model.species
+        nearest = jnp.where(is_count, jnp.round(lane.x), lane.x)
+        laws = self._laws(nearest, lane.coef, lane.t)
+        blocked = self._short(nearest, lambda need, count: count < need)
+        return jnp.all(blocked | ((laws >= 0) & (laws < jnp.inf)))
+
+    def propose(self, lane: Lane) -> Increment:
+        model, size, x, t, width = self.model, self.size, lane.x, lane.t, lane.move.width
+        rates = self._rates(x, lane.coef, t)
+        edge, usable, bound = jnp.float64(2 * NEVER), jnp.bool(True), rates
+        if size.time_dependent:
+            edge, usable, bound = size.steady_window(lane, width)
+            bound = jnp.where(self._short(x, lambda need, count: count <= 0), 0.0, bound)
+        span = jnp.minimum(size.longest(lane, bound), size.short_of_thresholds(lane, bound, BAND))
+        span = jnp.where(model.total(bound) > 0, jnp.minimum(span, edge - t), edge - t)
+        if size.time_dependent:
+            width = next_width(width, usable, span >= edge - t)
+
+        # The midpoint holds no noise, which keeps the equation Itô's. Near zero it is not used,
+        # so that a species which is about to run out is still consumed.
+        middle = x + model.per_variable(jnp.multiply, rates) * (span / 2)
+        ahead = self._rates(jnp.where(middle > x / 2, middle, x), lane.coef, t + span / 2)
+        valid = self._valid(lane) & (model.total(rates) < jnp.inf)
+        normal = ndtri(uniform(lane.random(REACTION_STREAMS + model.reaction_numbers())))
+        end = jnp.where(valid, jnp.where(usable, t + span, t), jnp.nan)
+        return Increment(end, jnp.where(ahead < jnp.inf, ahead, rates), normal, width)
+
+    def end(self, lane: Lane) -> Any:
+        return lane.move.end
+
+    def fired(self, lane: Lane) -> Any:
+        return jnp.where(jnp.any(lane.move.rates > 0) & (lane.move.end > lane.t), LEAP, NOTHING)
+
+    def commit(self, lane: Lane) -> Lane:
+        return lane._replace(x=self.state_at(lane, lane.move.end), t=lane.move.end)
+
+    def state_at(self, lane: Lane, time: Any) -> Any:
+        expected = lane.move.rates * (time - lane.t)
+        return self._stopped_at_zero(lane.x, expected + jnp.sqrt(expected) * lane.move.normal)
+
+    def _stopped_at_zero(self, x: Any, firings: Any) -> Any:
+        """Scale back the reactions that would take a count below zero, so that it lands on zero."""
+        model = self.model
+        gain = model.per_variable(lambda step, k: jnp.maximum(step * k, 0), firings)
+        loss = model.per_variable(lambda step, k: jnp.maximum(-step * k, 0), firings)
+        share = jnp.where((loss > 0) & (loss > x + gain), (x + gain) / loss, 1.0)
+        limits = model.per_reaction(lambda step, s: jnp.where(step * firings < 0, s, 1.0), share)
+        change = model.per_variable(jnp.multiply, firings * functools.reduce(jnp.minimum, limits))
+        # That can starve a second species of its gain. Then the whole step is scaled back.
+        dust = 1e-12 * (gain + loss)
+        overdrawn = (change < 0) & (x + change < -dust)
+        after = x + change * jnp.min(jnp.where(overdrawn, x / -change, 1.0))
+        return jnp.where((change != 0) & (after <= dust), 0.0, after)
+
+
+def banded(condition: Expr, species: Collection[str]) -> Expr:
+    """`condition` for real-valued counts, which never hit a threshold exactly."""
+
+    def widen(node: Expr) -> Expr | None:
+        if not (isinstance(node, Call) and node.op in COMPARISONS):
+            return None
+        gap = gap_of(node)
+        slopes = [call("abs", per_count(gap, name)) for name in names_in(gap) if name in species]
+        if not slopes:
+            return node
+        band = call("*", Number(BAND), call("max", Number(0.0), *slopes))
+        if node.op in ("==", "!="):
+            return call("<=" if node.op == "==" else ">", call("abs", gap), band)
+        return call(node.op, gap, band if node.op in (">", "<=") else call("neg", band))
+
+    return rewrite(condition, widen)

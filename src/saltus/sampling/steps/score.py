@@ -1,0 +1,85 @@
+"""The score of a path, around an exact step: the derivative of its log-likelihood.
+
+    score = sum over jumps of a_j' / a_j  -  integral of (sum of a') dt
+
+where ' is the derivative by a parameter. Then d E[X] / d parameter = Cov(X, score).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from saltus.sampling.bits import uniform
+from saltus.sampling.lane import SCORE_STREAM, Lane, Step
+
+
+class Scoring(NamedTuple):
+    inner: Any
+    scores: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Scored(Step):
+    inner: Step
+    parameters: int
+    """The score is by each of this many leading coefficients."""
+    time_dependent: bool
+
+    def _slopes(self, lane: Lane, time: Any, k: int) -> tuple[Any, Any]:
+        """The rates, and their derivatives by parameter k."""
+
+        def rates(value: Any) -> Any:
+            return self.model.rates(lane.x, self.model.assign(lane.coef, k, value), time)
+
+        return jax.jvp(rates, (lane.coef[k],), (jnp.float64(1),))
+
+    def _scores_at(self, lane: Lane, time: Any) -> list[Any]:
+        # The integrand at a uniformly drawn time is an unbiased stand-in for the integral.
+        share = uniform(lane.random(SCORE_STREAM)) if self.time_dependent else 0.0
+        scores = []
+        for k, score in enumerate(lane.move.scores):
+            rates, slopes = self._slopes(lane, lane.t + share * (time - lane.t), k)
+            # No path shows what a reaction would do that the parameter is about to switch on.
+            seen = jax.tree.map(
+                lambda a, da: jnp.where((a == 0) & (da != 0), jnp.nan, da), rates, slopes
+            )
+            scores.append(
+                score - jnp.where(time > lane.t, self.model.total(seen), 0) * (time - lane.t)
+            )
+        return scores
+
+    def start(self, lane: Lane, fresh: Any) -> Scoring:
+        return Scoring(self.inner.start(lane, fresh), (jnp.float64(0),) * self.parameters)
+
+    def propose(self, lane: Lane) -> Scoring:
+        return lane.move._replace(inner=self.inner.propose(_within(lane)))
+
+    def end(self, lane: Lane) -> Any:
+        return self.inner.end(_within(lane))
+
+    def fired(self, lane: Lane) -> Any:
+        return self.inner.fired(_within(lane))
+
+    def commit(self, lane: Lane) -> Lane:
+        end, reaction, scores = self.end(lane), self.fired(lane), []
+        for k, score in enumerate(self._scores_at(lane, end)):
+            rate, slope = (self.model.pick(v, reaction) for v in self._slopes(lane, end, k))
+            scores.append(score + jnp.where(reaction >= 0, slope / rate, 0.0))
+        moved = self.inner.commit(_within(lane))
+        return moved._replace(move=Scoring(moved.move, tuple(scores)))
+
+    def row(self, lane: Lane, time: Any) -> Any:
+        return jnp.concatenate([super().row(lane, time), jnp.stack(self._scores_at(lane, time))])
+
+    @property
+    def row_width(self) -> int:
+        return super().row_width + self.parameters
+
+    def fault(self, lane: Lane, time: Any) -> Any:
+        return self.inner.fault(_within(lane), time)
+
+
+def _within(lane: Lane) -> Lane:
+    return lane._replace(move=lane.move.inner)

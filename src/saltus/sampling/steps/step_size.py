@@ -1,0 +1,108 @@
+"""How far an approximate method may step."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    names_in,
+    substitute,
+    walk,
+)
+from saltus.sampling.lane import Lane
+from saltus.sampling.steps.windows import just_after, rate_bounds, window_edge
+from saltus.sampling.tables import Tabled
+
+_MISSED_JUMPS = 1e-3
+"""How many firings per step may be put down to the wrong time, when a rate is near zero."""
+
+
+@dataclass(frozen=True)
+class StepSize:
+    model: Tabled
+    tolerance: float
+    fixed: float | None
+    least_change: float
+    """A change in a count that is always allowed."""
+    watched: tuple[Expr, ...]
+    """Conditions that a step must not carry the state across."""
+    time_dependent: bool
+
+    @functools.cached_property
+    def _orders(self) -> np.ndarray:
+        """For each variable, the most factors of counts in a law that it enters."""
+        model = self.model
+        orders = np.ones(len(model.variables))
+        for law in model.laws:
+            nodes = (node.name for node in walk(law.expr) if isinstance(node, Name))
+            entering = [model.index[name] for name in nodes if name in model.index]
+            order = min(len(entering), 3) if law.signed else len(entering)
+            orders[entering] = np.maximum(orders[entering], order)
+        return orders
+
+    def longest(self, lane: Lane, rates: Any) -> Any:
+        """The step over which `rates` should hold to the tolerance (Cao et al., 2006)."""
+        if self.fixed is not None:
+            # To the next multiple, and not to one that is only a rounding error away.
+            return (jnp.floor(lane.t / self.fixed + 1e-6) + 1) * self.fixed - lane.t
+        per_variable = self.model.per_variable
+        change = jnp.maximum(self.tolerance * lane.x / self._orders, self.least_change)
+        drift = jnp.abs(per_variable(jnp.multiply, rates))
+        spread = per_variable(lambda step, rate: step * step * rate, rates)
+        # At equilibrium the drift vanishes, and the published rule would allow a step longer than
+        # the relaxation time, which inflates the variance. The turnover prevents that.
+        turnover = per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
+        return jnp.min(change / jnp.maximum(jnp.maximum(drift, turnover), spread / change))
+
+    def short_of_thresholds(self, lane: Lane, rates: Any, nearest: float) -> Any:
+        """A step that leaves five standard deviations to any threshold of a watched condition.
+
+        A threshold closer than `nearest` counts is taken to be that far.
+        """
+        model, values = self.model, self.model.values(lane.x, lane.coef)
+        conditions = (*self.watched, *(event.when for event in model.events))
+        limit = jnp.float64(jnp.inf)
+        for gap in dict.fromkeys(gap for c in conditions for gap in _gaps(c)):
+            slopes = jnp.zeros(len(model.variables))
+            for name in names_in(gap):
+                if name in model.index:
+                    slope = evaluate(per_count(gap, name), values, lane.t)
+                    slopes = model.assign(slopes, model.index[name], slope)
+            effect = sum(model.per_reaction(jnp.multiply, slopes))
+            room = jnp.abs(evaluate(gap, values, lane.t)) + nearest * jnp.max(jnp.abs(slopes))
+            drift, spread = model.total(effect * rates), model.total(effect * effect * rates)
+            allowed = jnp.minimum(room / (4 * jnp.abs(drift)), room * room / (25 * spread))
+            limit = jnp.where((spread > 0) & (allowed < limit), allowed, limit)
+        return limit
+
+    def steady_window(self, lane: Lane, width: Any) -> tuple[Any, Any, Any]:
+        """A window's end, whether the rates barely change with `t` in it, and their upper bounds."""
+        edge = window_edge(lane.t, width)
+        low, high = rate_bounds(self.model, lane, edge)
+        steady = high - low <= jnp.maximum(self.tolerance * low, _MISSED_JUMPS / width)
+        return edge, jnp.all(steady) | (edge <= just_after(lane.t)), high
+
+
+def per_count(expr: Expr, species: str) -> Expr:
+    """What one more of `species` adds to `expr`."""
+    one_more = {species: call("+", Name(species), Number(1.0))}
+    return call("+", substitute(expr, one_more), call("neg", expr))
+
+
+def gap_of(comparison: Call) -> Expr:
+    return call("+", comparison.args[0], call("neg", comparison.args[1]))
+
+
+def _gaps(condition: Expr) -> Iterator[Expr]:
+    return (gap_of(n) for n in walk(condition) if isinstance(n, Call) and n.op in COMPARISONS)

@@ -1,0 +1,218 @@
+"""The table-driven forms of a model, whose compile time hardly grows with the network.
+
+Everything here indexes the leading axis, and lets a trailing axis of lanes ride along.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from saltus.network.expression import Name, names_in, substitute
+from saltus.network.rate_matrix import Transitions
+from saltus.sampling.model import Law, LawFunction, Model
+
+FAN = 4
+"""Children per node of the tree of partial sums."""
+
+
+def template(law: Law) -> Law:
+    """`law` with its names numbered in order, so that laws of one shape become equal."""
+    slots = {name: Name(f"#{k}" if name[0] == "#" else f"${k}") for k, name in _slots(law)}
+    return law._replace(expr=substitute(law.expr, slots))
+
+
+def _slots(law: Law) -> list[tuple[int, str]]:
+    return list(enumerate(names_in(law.expr)))
+
+
+def _padded(rows: Sequence[Sequence[tuple[int, int]]]) -> tuple[np.ndarray, np.ndarray]:
+    """Ragged rows of (index, step) as two arrays (longest row, rows), padded with steps of 0."""
+    table = np.zeros((2, max([1, *map(len, rows)]), len(rows)), np.int32)
+    for r, row in enumerate(rows):
+        table[:, : len(row), r] = np.reshape(row, (-1, 2)).T
+    return table[0], table[1].astype(float)
+
+
+def take(values: Any, index: Any) -> Any:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _take_per_lane(values: Any, index: Any) -> Any:
+    if values.ndim == 1:
+        return take(values, index)
+    lanes = values.shape[1]
+    return take(values.reshape(-1), index * lanes + jnp.arange(lanes, dtype=index.dtype))
+
+
+def _children(level: Any, neutral: Any) -> Any:
+    """`level` as (parents, FAN, ...)."""
+    padding = [(0, -len(level) % FAN)] + [(0, 0)] * (level.ndim - 1)
+    return jnp.pad(level, padding, constant_values=neutral).reshape(-1, FAN, *level.shape[1:])
+
+
+class Tabled(Model):
+    """Vectors of counts and rates. Laws of one shape are adjacent, and evaluated together."""
+
+    @functools.cached_property
+    def families(self) -> list[tuple[Law, int, dict[str, np.ndarray]]]:
+        """For each shape of law: its template, how many share it, and what fills each slot."""
+        members: dict[Law, list[list[int]]] = {}
+        for law in self.laws:
+            places = [int(n[1:]) if n[0] == "#" else self.index[n] for _, n in _slots(law)]
+            members.setdefault(template(law), []).append(places)
+        return [
+            (law, len(rows), dict(zip(names_in(law.expr), np.array(rows, np.int32).T, strict=True)))
+            for law, rows in members.items()
+        ]
+
+    @functools.cached_property
+    def by_reaction(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variables that each reaction changes, and by how much: two of (slots, reactions)."""
+        return _padded(self.changes)
+
+    @functools.cached_property
+    def by_variable(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reactions that change each variable, and by how much: two of (slots, variables)."""
+        rows: list[list[tuple[int, int]]] = [[] for _ in self.variables]
+        for j, change in enumerate(self.changes):
+            for i, step in change:
+                rows[i].append((j, step))
+        return _padded(rows)
+
+    def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        # vmap would put lanes first, and make every look-up a gather of single numbers. With
+        # lanes last it is a copy of whole rows, at vector speed.
+        batched = jax.custom_batching.custom_vmap(function)
+
+        @batched.def_vmap
+        def lanes_last(size: int, is_batched: list[bool], *args: Any) -> tuple[Any, Any]:
+            full = [
+                arg if has_lanes else jnp.broadcast_to(arg, (size, *arg.shape))
+                for arg, has_lanes in zip(args, is_batched, strict=True)
+            ]
+            if size == 1 or any(arg.ndim > 2 for arg in full):
+                return jax.vmap(function)(*full), True
+            return function(*(arg.T for arg in full)), True
+
+        return batched
+
+    def split(self, vector: Any) -> Any:
+        return vector
+
+    def stack(self, x: Any) -> Any:
+        return x
+
+    def assign(self, x: Any, variable: int, value: Any) -> Any:
+        return jnp.where(jnp.arange(len(x)) == variable, value, x)
+
+    def each_law(self, function: LawFunction, x: Any, coef: Any) -> Any:
+        blocks = []
+        for law, size, slots in self.families:
+            values = {name: take(coef if name[0] == "#" else x, at) for name, at in slots.items()}
+            blocks.append(jnp.broadcast_to(function(law, values), (size, *x.shape[1:])))
+        return jnp.concatenate(blocks)
+
+    def reaction_numbers(self) -> Any:
+        return np.arange(self.reactions)
+
+    def fold(self, join: Callable[[Any, Any], Any], per_reaction: Any, neutral: Any) -> Any:
+        return self._tree(join, per_reaction, neutral)[0]
+
+    def _tree(self, join: Any, level: Any, neutral: Any) -> tuple[Any, list[Any]]:
+        """The root, and the levels below it from the top down."""
+        levels = []
+        while len(level) > 1:
+            children = _children(level, neutral)
+            levels.append(children.reshape(-1, *level.shape[1:]))
+            level = functools.reduce(join, (children[:, k] for k in range(FAN)))
+        return level[0], levels[::-1]
+
+    def pick(self, per_reaction: Any, reaction: Any) -> Any:
+        return _take_per_lane(per_reaction, jnp.clip(reaction, 0, self.reactions - 1))
+
+    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+        total, chosen, _ = self.descend(rates, u)
+        return total, chosen
+
+    def descend(self, rates: Any, u: Any) -> tuple[Any, Any, Any]:
+        """As `choose`, and also how far into the chosen rate the target fell."""
+        total, levels = self._tree(operator.add, rates, 0.0)
+        target, node = u * total, jnp.zeros(jnp.shape(u), jnp.int32)
+        for level in levels:
+            first, below, skipped = node * FAN, 0.0, 0.0
+            node = first
+            for k in range(FAN):
+                # Rounding can push the target past the last child, so ask for a rate above 0 too.
+                rate = _take_per_lane(level, first + k)
+                here = (below <= target) & (rate > 0)
+                node, skipped = jnp.where(here, first + k, node), jnp.where(here, below, skipped)
+                below = below + rate
+            target = target - skipped
+        return total, node.astype(jnp.int64), target
+
+    def fire(self, x: Any, reaction: Any) -> Any:
+        real = (reaction >= 0) & (reaction < self.reactions)
+        j = jnp.where(real, reaction, 0).astype(jnp.int32)
+        place = jnp.arange(len(x), dtype=jnp.int32)
+        for variables, steps in zip(*self.by_reaction, strict=True):
+            step = jnp.where(real, take(steps, j), 0.0)
+            x = x + jnp.where(place == take(variables, j), step, 0.0)
+        return x
+
+    def per_variable(self, term: Callable[[Any, Any], Any], per_reaction: Any) -> Any:
+        """For each variable, the sum over reactions of `term(its change, per_reaction)`."""
+
+        def add(total: Any, slot: tuple[Any, Any]) -> tuple[Any, None]:
+            reactions, steps = slot
+            value = term(steps, take(per_reaction, reactions))
+            return total + jnp.where(steps != 0, value, 0.0), None
+
+        return jax.lax.scan(add, jnp.zeros(len(self.variables)), self.by_variable, unroll=4)[0]
+
+    def per_reaction(self, term: Callable[[Any, Any], Any], per_variable: Any) -> list[Any]:
+        """`term(change, per_variable)` for each slot of `by_reaction`."""
+        slots = zip(*self.by_reaction, strict=True)
+        return [term(steps, take(per_variable, variables)) for variables, steps in slots]
+
+
+@dataclass(frozen=True)
+class Chain(Tabled):
+    """A rate matrix, for the direct method: choose the state that is left, then where to.
+
+    A step costs in proportion to the states, and not to the pairs of them.
+    """
+
+    transitions: Transitions
+
+    @property
+    def reactions(self) -> int:
+        return self.species**2
+
+    @functools.cached_property
+    def cumulative(self) -> np.ndarray:
+        return np.cumsum(self.transitions.rates, axis=1)
+
+    def rates(self, x: Any, coef: Any, t: Any) -> Any:
+        return x * self.cumulative[:, -1].reshape(-1, *[1] * (x.ndim - 1))
+
+    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+        size, flat = self.species, self.cumulative.ravel()
+        total, source, left_over = self.descend(rates, u)
+        share = jnp.minimum(left_over / _take_per_lane(rates, source), 1 - 2.0**-52)
+        row = source * size
+        target, passed = share * take(flat, row + size - 1), jnp.zeros_like(source)
+        for bit in reversed(range(size.bit_length())):
+            ahead = jnp.minimum(passed + 2**bit, size - 1)
+            passed = jnp.where(take(flat, row + jnp.maximum(ahead - 1, 0)) <= target, ahead, passed)
+        return total, row + passed
+
+    def fire(self, x: Any, reaction: Any) -> Any:
+        source, target = jnp.divmod(reaction, self.species)
+        place = jnp.where((reaction >= 0) & (source < self.species), jnp.arange(len(x)), jnp.nan)
+        return x + (place == target) - (place == source)
