@@ -59,7 +59,7 @@ def test_a_histogram_is_centred_on_the_counts_and_owns_up_to_the_rest():
     assert_array_equal(
         ax.lines[0].get_xydata()[1:5], [[-0.5, 0.5], [0.5, 0.5], [0.5, 0.25], [1.5, 0.25]]
     )
-    assert ax.get_title() == "t = 1, 0.12 lies above the histogram"
+    assert ax.get_title() == "t = 1, mass above the limit: 0.12"
 
 
 def test_a_sweep_is_drawn_against_its_parameter_or_against_time():

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from saltus.errors import ModelError
@@ -47,7 +48,9 @@ def _kinds(result: Any, canvas: Canvas) -> list[str]:
     kinds = [
         name
         for name, field in array_fields(result).items()
-        if field.metadata["dims"] in shapes and name != "status"
+        if field.metadata["dims"] in shapes
+        and name != "status"
+        and not any(map(np.iscomplexobj, jax.tree.leaves(getattr(result, name))))
     ]
     kinds.sort(key=lambda name: (*_FIRST_CHOICES, name).index(name))
     if getattr(result, "distribution", None):
@@ -121,7 +124,7 @@ def _histograms(result: Any, canvas: Canvas) -> None:
             above = np.fmax(above, canvas.take(result.mass_above[name])[point + moment])
         occupied += [edges[:-1][law > 1e-4 * law.max()]]
     if above > 1e-6:
-        canvas.notes.append(f"{'up to ' * (len(curves) > 1)}{above:.2g} lies above the histogram")
+        canvas.notes.append(f"mass above the limit: {'up to ' * (len(curves) > 1)}{above:.2g}")
     if (visible := np.concatenate(occupied)).size:
         margin = 0.5 + 0.05 * np.ptp(visible)
         canvas.ax.set_xlim(visible.min() - margin, visible.max() + 1 + margin)

@@ -11,6 +11,7 @@ import numpy as np
 from saltus.errors import Status
 from saltus.method import Method
 from saltus.results.fields import array_fields, coordinates, is_batched, settings, sweep_values
+from saltus.results.named import Pairs
 
 _HEADLINES = ("counts", "mean", "extinction_rate", "probability", "mean_time", "gradient")
 _SHOWN_ELSEWHERE = ("network", "method", "shape", "seed", "n")
@@ -52,7 +53,8 @@ def method_text(method: Method) -> str:
 def headlines(result: Any) -> list[str]:
     """A line for each main field, or for the first few of a record that has none of those."""
     fields = [k for k in array_fields(result) if k not in (*coordinates(result).values(), "status")]
-    chosen = [name for name in _HEADLINES if name in fields] or fields[:3]
+    brief = [name for name in fields if not isinstance(getattr(result, name), Pairs)]
+    chosen = [name for name in _HEADLINES if name in fields] or brief[:3]
     return [field_line(result, name) for name in chosen]
 
 
