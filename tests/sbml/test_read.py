@@ -393,3 +393,9 @@ def test_sources_that_are_not_sbml(tmp_path):
     for source, message in (("", "empty"), (None, "name of a file"), (b"\x1f\x8b", "archive")):
         with pytest.raises(sl.ModelError, match=message):
             sl.Network.from_sbml(source)
+
+
+def test_sampling_refuses_a_net_rate():
+    law = reaction("A -> B", "ln(A / B)", "exchange", reversible=True)
+    with pytest.raises(sl.ModelError, match="exchange"):
+        sl.simulate(read(species("A", 10), species("B", 4), law), [1.0], n=1, seed=0)
