@@ -91,4 +91,6 @@ def _solve_alike(
         values, status = through_jacobian(in_floats)((_rows(spaces, point[0]), *point[1], shared))
         return values, status.astype(jnp.int32)
 
+    # Under the caller's jit the spaces are constants, which XLA would take minutes to fold.
+    spaces = jax.lax.optimization_barrier(spaces)
     return jax.lax.map(at_point, (chosen, inputs))

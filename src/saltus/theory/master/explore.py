@@ -53,6 +53,28 @@ def explore(case: Case, box: Box, wall: Expr | None, limit: int) -> Graph | None
     return Graph(counts, search.targets(counts), search.cut)
 
 
+class _Keys:
+    """A set of integers, as sorted runs that each at least double the next."""
+
+    def __init__(self) -> None:
+        self.runs: list[np.ndarray] = []
+
+    def __len__(self) -> int:
+        return sum(map(len, self.runs))
+
+    def add(self, keys: np.ndarray) -> np.ndarray:
+        """Add the sorted `keys`, and return the positions of those that were new."""
+        new = np.arange(len(keys))
+        for run in self.runs:
+            absent = run.take(np.searchsorted(run, keys), mode="clip") != keys
+            keys, new = keys[absent], new[absent]
+        if len(keys):
+            while self.runs and len(self.runs[-1]) < 2 * len(keys):
+                keys = np.sort(np.concatenate([self.runs.pop(), keys]), kind="stable")
+            self.runs.append(keys)
+        return new
+
+
 class _Search:
     def __init__(self, case: Case, box: Box, wall: Expr | None, limit: int) -> None:
         self.case, self.box, self.wall, self.limit = case, box, wall, limit
@@ -60,7 +82,7 @@ class _Search:
         self.supports = supports(case.network, case.uncertain)
         # A state is known by a random linear form modulo 2^64, so a move adds a constant to it.
         self.weights = np.random.default_rng(0).integers(2**63, size=len(case.start)) * 2 + 1
-        self.seen: set[int] = set()
+        self.seen = _Keys()
         self.found: list[np.ndarray] = []
         self.cut = False
 
@@ -79,9 +101,7 @@ class _Search:
     def admit(self, counts: np.ndarray) -> np.ndarray:
         """Record the states that are new, and return them."""
         keys, first = np.unique(self.keys(counts), return_index=True)
-        new = ~np.fromiter(map(self.seen.__contains__, keys.tolist()), bool, len(keys))
-        self.seen.update(keys[new].tolist())
-        self.found.append(counts[first[new]])
+        self.found.append(counts[first[self.seen.add(keys)]])
         return self.found[-1]
 
     def spread(self, seeds: np.ndarray) -> None:

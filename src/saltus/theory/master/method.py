@@ -91,7 +91,6 @@ class MasterEquation(Theory):
         self, sweep: Sweep, given: Condition | None, distribution: Mapping[str, int]
     ) -> Stationary:
         check_autonomous(sweep.network, "stationary")
-        _check_timeless({"given": given} if given else {})
         question = LongRun(sweep.network, given.expr if given else None, (*distribution.items(),))
         values, status = self.answer(question, sweep, failure=UNSETTLED)
         return Stationary(
@@ -105,7 +104,7 @@ class MasterEquation(Theory):
     def first_passage(
         self, sweep: Sweep, until: Mapping[str, Condition], times: Any, t_max: float | None
     ) -> FirstPassage:
-        _check_timeless({f"until[{name!r}]": condition for name, condition in until.items()})
+        _check_timeless(until)
         network, names, grid, failure = sweep.network, list(until), times, None
         if t_max is None:
             failure = f"{TOO_SLOW}. Give t_max."
@@ -157,7 +156,7 @@ class MasterEquation(Theory):
         extra: Any = None,
         failure: str | None = None,
     ) -> tuple[Any, Any]:
-        """Internal: (values, status), with the shape of the sweep. `failure` explains a solver's."""
+        """Internal: (values, status) over the sweep. `failure` says why a solver would fail."""
         cases, which = cases_of(sweep, times, dict(self.typical))
         traced = is_traced(sweep.params, sweep.init, times, extra)
         probe = jax.tree.map(lambda s: np.ones(s.shape) if known(s) is None else known(s), extra)
@@ -216,12 +215,12 @@ def _check_network(network: Network) -> None:
             )
 
 
-def _check_timeless(conditions: Mapping[str, Condition]) -> None:
-    for argument, condition in conditions.items():
+def _check_timeless(until: Mapping[str, Condition]) -> None:
+    for name, condition in until.items():
         if uses_time(condition.expr):
             raise ModelError(
-                f"{argument} must not depend on t for MasterEquation, got {condition.text!r}. "
-                "Use t_max, or a sampling method such as sl.Direct()."
+                f"until[{name!r}] must not depend on t for MasterEquation, got "
+                f"{condition.text!r}. Use t_max, or a sampling method such as sl.Direct()."
             )
 
 
@@ -229,7 +228,9 @@ def _pairs(given: Any, argument: str) -> list[tuple[str, Any]]:
     try:
         return sorted(dict(() if given is None else given).items())
     except (TypeError, ValueError):
-        raise ModelError(f"{argument} must be a dict from names to numbers, got {given!r}.") from None
+        raise ModelError(
+            f"{argument} must be a dict from names to numbers, got {given!r}."
+        ) from None
 
 
 def _finite(value: Any, what: str) -> tuple[float, ...]:

@@ -20,7 +20,7 @@ from saltus.theory.master.moves import moves_of, varies_smoothly
 FAR = 1e6
 RUNAWAY = 1e12
 FOREVER = 1e18
-EVALUATIONS = 30_000
+EVALUATIONS = 12_000
 """Of single propensities, after which the pilot reports what it has seen so far."""
 MAX_NOISY_SPECIES = 20
 MAX_FANO = 20.0

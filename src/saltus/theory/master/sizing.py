@@ -90,7 +90,7 @@ class Sizer:
         raise self.too_large(box, limit)
 
     def attempts(self) -> Iterator[tuple[Box, int]]:
-        """Boxes to start from, the most generous first, each with the states that it may hold."""
+        """Boxes to start from, the most generous first, each with its limit of states."""
         network, wall = self.case.network, self.question.wall
         most = self.most_states
         bounded = ~pilot.unbounded(network)
@@ -102,7 +102,9 @@ class Sizer:
         if not self.question.long_run and (bounded.any() or not self.question.endless):
             yield self.first_box(np.zeros_like(bounded)), most
         if not bounded.all():
-            yield self.first_box(bounded & self.question.long_run, tails=0.3), most
+            tight = self.first_box(bounded & self.question.long_run, tails=0.3)
+            if math.prod((tight.high - tight.low + 1)[~bounded]) < 100 * most:
+                yield tight, most
 
     def first_box(self, free: np.ndarray, tails: float = 1.0) -> Box:
         """The pilot's range with a share of its tails, except for the `free` and the capped species."""

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import saltus as sl
+from saltus.network.sweep import make_sweep
+
+MASTER = sl.MasterEquation()
+BIRTH_DEATH = sl.models.birth_death(ka=0.0, k=0.5, N=3)
+
+
+def mean_at(t, method=MASTER, **params):
+    return sl.statistics(BIRTH_DEATH, t, params=params, method=method).mean["X"][0]
+
+
+def exact_mean_at(t, ka, k):
+    return 3 * jnp.exp(-k * t) + ka / k * (1 - jnp.exp(-k * t))
+
+
+def test_both_modes_at_a_rate_of_zero_and_with_respect_to_time():
+    def mean(x):
+        return mean_at(x[:1], ka=x[1], k=x[2])
+
+    with jax.enable_x64(True):
+        for point in [2.0, 0.0, 0.5], [0.0, 0.0, 0.4]:
+            exact = jax.grad(lambda x: exact_mean_at(*x))(jnp.array(point))
+            assert_allclose(jax.grad(mean)(jnp.array(point)), exact, atol=1e-9)
+            assert_allclose(jax.jacfwd(mean)(jnp.array(point)), exact, atol=1e-9)
+
+
+def test_hidden_values_get_headroom_and_then_a_status():
+    def answer(ka, size):
+        result = sl.statistics(BIRTH_DEATH, [2.0], params={"ka": ka, "N": size}, method=MASTER)
+        return result.mean["X"][0], result.status
+
+    rates, sizes = jnp.array([4.0, 4.0, 1.0, 500.0, -1.0, 1.0]), jnp.array([3, 9, 3.5, 3, 3, 9e3])
+    means, status = jax.jit(jax.vmap(answer))(rates, sizes)
+    assert_allclose(means[:2], exact_mean_at(2, 4, 0.5) + np.array([0, 6 / np.e]), rtol=1e-5)
+    assert np.isnan(means[2:]).all()
+    failures = ["INVALID_COUNT", "TRUNCATED", "INVALID_PROPENSITY", "TRUNCATED"]
+    assert [sl.Status(code).name for code in status] == ["OK", "OK", *failures]
+
+
+def test_a_specialised_method_reaches_further_and_then_stays_put():
+    method = MASTER.specialised(make_sweep(BIRTH_DEATH, {"ka": 500}, None), [2.0])
+    assert method.specialised(make_sweep(BIRTH_DEATH, {"ka": 520}, None), [2.0]) is method
+    mean = jax.jit(lambda ka: mean_at([2.0], method, ka=ka))(520.0)
+    assert_allclose(mean, exact_mean_at(2, 520, 0.5), rtol=1e-5)
+
+
+def test_a_traced_total_and_its_refused_derivative():
+    def time(size):
+        start = {"A": 15, "B": size - 15}
+        options = {"params": {"N": size}, "init": start, "method": MASTER}
+        return sl.first_passage(sl.models.moran(N=200), "A * B == 0", **options).mean_time
+
+    assert_allclose(jax.jit(time)(50.0), 1472.42, rtol=1e-5)
+    with pytest.raises(sl.ModelError, match="initial count"):
+        jax.grad(time)(50.0)
+
+
+def test_stationary_gradient_at_a_rate_of_zero():
+    def mean(ka):
+        return sl.stationary(BIRTH_DEATH, params={"ka": ka}, method=MASTER).mean["X"]
+
+    assert_allclose(jax.jit(jax.vmap(jax.grad(mean)))(jnp.array([0.0, 2.0])), 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "figure",
+    [
+        lambda **ask: sl.first_passage(sl.models.sis(), "I == 0", **ask).mean_time,
+        lambda **ask: 1 / sl.stationary(sl.models.sis(), given="I > 0", **ask).extinction_rate,
+    ],
+    ids=["first_passage", "quasi_stationary"],
+)
+def test_the_gradient_of_a_rare_event(figure):
+    def log_time(lam):
+        return jnp.log(figure(params={"lam": lam}, method=MASTER))
+
+    def exact(lam):
+        infected = jnp.arange(1.0, 1001)
+        ratios = jnp.log(lam * (1 - infected[:-1] / 1000))
+        weights = jnp.concatenate([jnp.zeros(1), ratios.cumsum()])
+        steps = jax.lax.cumlogsumexp(weights - jnp.log(infected), reverse=True) - weights
+        return jax.nn.logsumexp(steps[:500])
+
+    with jax.enable_x64(True):
+        found, wanted = (jax.jit(jax.value_and_grad(f))(2.1) for f in (log_time, exact))
+    assert_allclose(found, wanted, rtol=1e-9)
+
+
+def test_the_gradient_of_a_stiff_course_with_respect_to_an_event_time():
+    network = sl.Network(
+        "A <-> B @ 1e7, 1e7; B -> 0 @ 2 * k",
+        {"k": 0.5, "t0": 1},
+        {},
+        [sl.Event("t >= t0", {"A": 4})],
+    )
+
+    def mean(params):
+        return sl.statistics(network, [3.0], params=params, method=MASTER).mean["B"][0]
+
+    with jax.enable_x64(True):
+        slopes = jax.jit(jax.grad(mean))({"k": 0.5, "t0": 1.0})
+    assert_allclose([slopes["k"], slopes["t0"]], np.array([-4, 1]) / np.e, rtol=1e-6)
+
+
+def test_new_values_do_not_recompile(caplog):
+    sl.statistics(sl.models.sis(), [20], method=MASTER)
+    with jax.log_compiles():
+        sl.statistics(sl.models.sis(), [15], params={"lam": 1.7, "N": 900}, method=MASTER)
+    assert "Compiling" not in caplog.text
