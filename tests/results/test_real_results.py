@@ -25,6 +25,8 @@ def fit():
 QUESTIONS = {
     "Paths": lambda: sl.simulate(NETWORK, TIMES, params=SWEEP, **FEW),
     "Paths, failed": lambda: sl.simulate(NETWORK, TIMES, max_jumps=9, on_failure="flag", **FEW),
+    "Paths, continued": lambda: sl.simulate(NETWORK, TIMES, init=QUESTIONS["Paths"]().final, **FEW),
+    "Stationary, mesh": lambda: sl.stationary(NETWORK, params={"a": 50}, method=sl.FokkerPlanck()),
     "Jumps": lambda: sl.simulate(NETWORK, t_max=2, params=SWEEP, **FEW),
     "Statistics": lambda: sl.statistics(NETWORK, TIMES, distribution={"X": 5}, **FEW),
     "Stationary": lambda: sl.stationary(NETWORK, burn_in=9, duration=9, params=SWEEP, **FEW),
