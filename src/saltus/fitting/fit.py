@@ -12,7 +12,7 @@ from saltus.errors import AccuracyWarning, ModelError, SimulationError
 from saltus.fitting.assemble import assemble, linearised
 from saltus.fitting.descent import NEGLIGIBLE
 from saltus.fitting.experiment import Experiment
-from saltus.fitting.goodness import goodness
+from saltus.fitting.goodness import goodness, misfits
 from saltus.fitting.objective import Objective
 from saltus.fitting.observations import Observations
 from saltus.fitting.prepare import listed_experiments, read_experiment, with_readout_parameters
@@ -117,15 +117,17 @@ def _try_elsewhere(
     They run one by one, which needs nothing new to be compiled and can stop at the first success.
     """
     losses = list(best.losses)
+    if not _looks_wrong(best, data, confirmed=False):
+        return best
     for start in search.objective.unknowns.fallbacks(guess, _FURTHER_STARTS):
-        agreeing = np.isclose(losses, best.end.value, rtol=1e-4, atol=10 * NEGLIGIBLE).sum()
-        if not _looks_wrong(best, data, confirmed=agreeing >= _SAME_END):
-            break
         found = search.run(start[None], best.objective)
         losses += found.losses
         gain = np.nan_to_num(best.end.value, nan=np.inf) - found.end.value
         if gain > (-NEGLIGIBLE if found.end.converged > best.end.converged else NEGLIGIBLE):
             best = found
+        agreeing = np.isclose(losses, best.end.value, rtol=1e-4, atol=10 * NEGLIGIBLE).sum()
+        if not _looks_wrong(best, data, confirmed=agreeing >= _SAME_END):
+            break
     return best._replace(losses=tuple(losses))
 
 
@@ -133,12 +135,12 @@ def _looks_wrong(found: Found, data: Sequence[Observations], confirmed: bool) ->
     if not found.end.converged:
         return True
     local = linearised(found, data)
-    quality = goodness(local)
-    if quality.poor and local.basis.shape[1] < local.free.sum():
+    size, _ = max(misfits(local))
+    if local.basis.shape[1] < local.free.sum() and goodness(local).poor:
         return True  # On a plateau, which many starts can agree on.
-    if confirmed or quality.p_value > 0.01:
-        return quality.misfit > 0.3
-    return quality.misfit > (1e-3 if any(one.exact for one in data) else 0.03)
+    if size <= (1e-3 if any(one.exact for one in data) else 0.03):
+        return False
+    return size > 0.3 or not (confirmed or goodness(local).p_value > 0.01)
 
 
 def _explain_failure(objective: Objective, guess: np.ndarray) -> None:

@@ -45,7 +45,8 @@ def from_statistics(
     plan = statistics_to_match(len(pairs), histograms, possible, chosen)
     guided = {(s, of) for s, of in plan if s in ("mean", "variance")}
     guided |= {(s, of) for kind, of in plan if kind == "distribution" for s in ("mean", "variance")}
-    series = tuple(source.series(*item) for item in plan)
+    built = {item: source.series(*item) for item in {*plan, *guided}}
+    series = tuple(built[item] for item in plan)
     limits = tuple((s.names[0], int(s.level[-1]) - 1) for s in series if s.noise == "poisson")
     options: dict[str, Any] = {"distribution": limits} if limits else {}
     notes = []
@@ -66,7 +67,7 @@ def from_statistics(
     return Observations(
         question,
         series,
-        guide=tuple(source.series(*item) for item in sorted(guided)) or series,
+        guide=tuple(built[item] for item in sorted(guided)) or series,
         scatter=scatter_by_point(deviations) if deviations else (),
         clusters=by_point if data.n is not None and not deviations else None,
         exact=data.n is None,

@@ -23,25 +23,21 @@ class Goodness(NamedTuple):
 
 
 def goodness(fit: Linearised) -> Goodness:
-    tests, misfits, poor = [], [], False
-    for one, entries in fit.experiments():
-        tests += [p for p in _tests(fit, one, entries) if not np.isnan(p)]
-        own = list(_misfits(fit, one, entries))
-        poor |= one.exact and max(own)[0] > _EXACT_TOLERANCE
-        misfits += own
+    tests = [p for one, at in fit.experiments() for p in _tests(fit, one, at) if not np.isnan(p)]
     # Bonferroni's bound, since experiments and columns are tested one by one.
     p_value = min(1.0, len(tests) * min(tests)) if tests else np.nan
-    return Goodness(float(p_value), *max(misfits), bool(poor or p_value < SIGNIFICANT))
+    inexact = any(size > _EXACT_TOLERANCE for size, _ in misfits(fit, exact_only=True))
+    return Goodness(float(p_value), *max(misfits(fit)), bool(inexact or p_value < SIGNIFICANT))
 
 
-def _misfits(
-    fit: Linearised, one: Observations, entries: np.ndarray
-) -> Iterator[tuple[float, str]]:
-    for series, at in split_by_series(one, entries):
-        # A covariance may be zero, and then its relative error means nothing.
-        if series.statistic != "covariance" or one.series[0].statistic == "covariance":
-            error = np.linalg.norm(fit.residuals[at] * fit.scale[at])
-            yield float(error / (np.linalg.norm(series.value) or 1.0)), series.title
+def misfits(fit: Linearised, exact_only: bool = False) -> Iterator[tuple[float, str]]:
+    """The relative error and the title of each series."""
+    for one, entries in fit.experiments():
+        for series, at in split_by_series(one, entries) if one.exact or not exact_only else ():
+            # A covariance may be zero, and then its relative error means nothing.
+            if series.statistic != "covariance" or one.series[0].statistic == "covariance":
+                error = np.linalg.norm(fit.residuals[at] * fit.scale[at])
+                yield float(error / (np.linalg.norm(series.value) or 1.0)), series.title
 
 
 def _tests(fit: Linearised, one: Observations, entries: np.ndarray) -> Iterator[float]:

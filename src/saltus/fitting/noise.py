@@ -16,7 +16,6 @@ _LEAST_MEAN = 1e-12
 _LEAST_SPREAD = 1e-6
 """Relative to the data: a perfect fit has no minimum, and the solver's error is not noise."""
 _LOG_SHAPES = (-9.0, 18.0)
-_ROUGH_ERROR = 0.05
 
 
 def known_variance(mean: Any, value: Any, weight: Any) -> tuple[Any, Any]:
@@ -46,14 +45,6 @@ def negative_binomial(mean: Any, value: Any, weight: Any) -> tuple[Any, Any]:
     ways = -betaln(shape, value + 1) - jnp.log(shape + value)
     chance = ways - shape * jnp.log1p(mean / shape) - value * jnp.log1p(shape / mean)
     return -jnp.sum(chance), (mean + mean**2 / shape) / weight
-
-
-def rough(mean: Any, value: Any, weight: Any) -> tuple[Any, Any]:
-    """Least squares on a scale that is logarithmic but near 0. A weight of 0 leaves a value out."""
-    largest = jnp.max(jnp.abs(value))
-    knee = _ROUGH_ERROR * jnp.where(largest > 0, largest, 1.0)
-    gap = (jnp.arcsinh(mean / knee) - jnp.arcsinh(value / knee)) / _ROUGH_ERROR
-    return jnp.sum(weight * gap**2) / 2, _ROUGH_ERROR**2 * (mean**2 + knee**2) / weight
 
 
 FAMILIES: dict[str, Callable[[Any, Any, Any], tuple[Any, Any]]] = {

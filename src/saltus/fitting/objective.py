@@ -1,14 +1,14 @@
 """The loss, with its gradient and curvature, as one compiled program."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from saltus.fitting import noise
+from saltus.fitting.noise import FAMILIES
 from saltus.fitting.observations import Observations, Question, Series, predicted
 from saltus.fitting.unknowns import Unknowns
 
@@ -24,10 +24,11 @@ class Local(NamedTuple):
 
 class Evaluation(NamedTuple):
     loss: Local
-    guide: Local
-    prediction: Any
-    jacobian: Any
-    variance: Any
+    prediction: np.ndarray
+    jacobian: np.ndarray
+    variance: np.ndarray
+    guide: np.ndarray
+    guide_jacobian: np.ndarray
 
 
 @jax.tree_util.register_dataclass
@@ -65,53 +66,51 @@ class Objective:
         return self.score(self.predictions(values)[0])[0]
 
     def score(self, prediction: Any) -> tuple[Any, Any]:
-        terms = [(noise.FAMILIES[s.noise], s.value, s.weight) for one in self.series for s in one]
-        return _total(terms, prediction)
-
-    def guide_score(self, prediction: Any, horizon: Any) -> tuple[Any, Any]:
-        terms = []
-        for question, guides in zip(self.questions, self.guides, strict=True):
-            for guide in guides:
-                timed = question.kind == "statistics"
-                seen = question.times[guide.slot] <= horizon if timed else True
-                terms.append((noise.rough, guide.value, jnp.ones_like(guide.value) * seen))
-        return _total(terms, prediction)
+        """The loss, and the variance of each observation."""
+        series = [one for experiment in self.series for one in experiment]
+        parts = jnp.split(prediction, np.cumsum([len(one.value) for one in series])[:-1])
+        scores = [
+            FAMILIES[one.noise](part, one.value, one.weight)
+            for one, part in zip(series, parts, strict=True)
+        ]
+        return sum(loss for loss, _ in scores), jnp.concatenate([spread for _, spread in scores])
 
 
-def _total(terms: Sequence[tuple[Any, Any, Any]], prediction: Any) -> tuple[Any, Any]:
-    parts = jnp.split(prediction, np.cumsum([len(value) for _, value, _ in terms])[:-1])
-    scores = [family(part, *data) for (family, *data), part in zip(terms, parts, strict=True)]
-    return sum(loss for loss, _ in scores), jnp.concatenate([variance for _, variance in scores])
-
-
-def _local(score: Callable[[Any], Any], prediction: Any, jacobian: Any) -> tuple[Local, Any]:
-    (value, variance), slope = jax.value_and_grad(score, has_aux=True)(prediction)
-    gradient, curvature = slope @ jacobian, jacobian.T @ (jacobian / variance[:, None])
-    solved = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(curvature).all()
-    return Local(jnp.where(solved, value, jnp.nan), gradient, curvature), variance
+def local(value: Any, slope: np.ndarray, jacobian: np.ndarray, variance: np.ndarray) -> Local:
+    """From a loss and its slope by each prediction, to the same by each unknown."""
+    with np.errstate(all="ignore"):
+        gradient, curvature = slope @ jacobian, (jacobian.T / variance) @ jacobian
+        solved = np.isfinite(value + gradient.sum() + curvature.sum())
+    return Local(value if solved else np.nan, gradient, curvature)
 
 
 @jax.jit
-def _evaluate(objective: Objective, point: Any, horizon: Any) -> Evaluation:
+def _evaluate(objective: Objective, request: Any) -> tuple[Any, Any]:
     def predictions(point: Any) -> tuple[Any, Any]:
         values = objective.named(objective.unknowns.values(point, jnp))
-        both = objective.predictions(values, horizon)
+        both = objective.predictions(values, horizon=request[-1])
         return both, both
 
     # Forward mode: unknowns are few, and the whole Jacobian gives the curvature for nothing.
-    (jacobian, guide_jacobian), (main, guide) = jax.jacfwd(predictions, has_aux=True)(point)
-    loss, variance = _local(objective.score, main, jacobian)
-    rough, _ = _local(lambda guide: objective.guide_score(guide, horizon), guide, guide_jacobian)
-    return Evaluation(loss, rough, main, jacobian, variance)
+    jacobians, (main, guide) = jax.jacfwd(predictions, has_aux=True)(request[:-1])
+    (value, variance), slope = jax.value_and_grad(objective.score, has_aux=True)(main)
+    # Each array that crosses to the host costs about as much as ten steps of a small solve.
+    columns = jnp.full_like(main, value), slope, variance, main, jacobians[0]
+    return jnp.column_stack(columns), jnp.column_stack([guide, jacobians[1]])
 
 
-_evaluate_batch = jax.jit(jax.vmap(_evaluate, in_axes=(None, 0, 0)))
+_evaluate_batch = jax.jit(jax.vmap(_evaluate, in_axes=(None, 0)))
 
 
 def evaluate(objective: Objective, requests: Sequence[tuple[Any, float]]) -> list[Evaluation]:
     """At each (point, horizon), all in one call."""
-    points, horizons = (np.array(part, float) for part in zip(*requests, strict=True))
-    if len(requests) == 1:
-        return [jax.tree.map(np.asarray, _evaluate(objective, points[0], horizons[0]))]
-    leaves, tree = jax.tree.flatten(_evaluate_batch(objective, points, horizons))
-    return [jax.tree.unflatten(tree, row) for row in zip(*map(np.asarray, leaves), strict=True)]
+    rows = np.array([[*point, horizon] for point, horizon in requests])
+    if len(rows) == 1:
+        return [_unpacked(*map(np.asarray, _evaluate(objective, rows[0])))]
+    return list(map(_unpacked, *map(np.asarray, _evaluate_batch(objective, rows))))
+
+
+def _unpacked(main: np.ndarray, guide: np.ndarray) -> Evaluation:
+    (value, slope, variance, prediction), jacobian = main.T[:4], main[:, 4:]
+    loss = local(value[0], slope, jacobian, variance)
+    return Evaluation(loss, prediction, jacobian, variance, guide[:, 0], guide[:, 1:])

@@ -10,7 +10,7 @@ from saltus.fitting.observations import Question
 from saltus.network.sweep import make_sweep
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.master.pilot import unbounded
-from saltus.theory.moments import LinearNoise
+from saltus.theory.moments import LinearNoise, MomentMethod
 from saltus.theory.switches import jumps_in_counts
 
 _SPACING = 0.25
@@ -30,15 +30,19 @@ def sized_for(objective: Objective, point: np.ndarray) -> Objective:
     return dataclasses.replace(objective, questions=tuple(map(specialised, objective.questions)))
 
 
-def checked(objective: Objective) -> bool:
-    """Whether a solve that succeeds has proved its size enough, by the probability it lost."""
-    return isinstance(objective.questions[0].method, MasterEquation)
+def in_doubt(objective: Objective, converged: bool) -> bool:
+    """Whether another size might change the outcome of a descent."""
+    method = objective.questions[0].method
+    if isinstance(method, MasterEquation):
+        return not converged  # A solve that succeeds has shown that it lost no probability.
+    return not isinstance(method, MomentMethod)
 
 
 def pilot(objective: Objective) -> Objective | None:
     """The guides by linear noise, where a far guess could need an enormous state space."""
     questions = objective.questions
-    if not (checked(objective) and unbounded(questions[0].network).any()):
+    exact = isinstance(questions[0].method, MasterEquation)
+    if not (exact and unbounded(questions[0].network).any()):
         return None
     if any(q.kind == "first_passage" or jumps_in_counts(q.network) for q in questions):
         return None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -53,8 +54,8 @@ class Linearised:
 
     def experiments(self) -> Iterator[tuple[Observations, np.ndarray]]:
         """Each with the positions of its entries."""
-        ends = np.cumsum([sum(len(s.value) for s in one.series) for one in self.data])
-        return zip(self.data, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
+        sizes = [sum(len(series.value) for series in one.series) for one in self.data]
+        return zip(self.data, _pieces(np.arange(sum(sizes)), sizes), strict=True)
 
     def degrees(self, entries: np.ndarray) -> float:
         """The number of these entries, less their share of the unknowns."""
@@ -62,8 +63,12 @@ class Linearised:
 
 
 def split_by_series(one: Observations, entries: np.ndarray) -> Iterator[tuple[Series, np.ndarray]]:
-    ends = np.cumsum([len(series.value) for series in one.series])
-    return zip(one.series, np.split(entries, ends[:-1]), strict=True)
+    return zip(one.series, _pieces(entries, [len(s.value) for s in one.series]), strict=True)
+
+
+def _pieces(entries: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
+    ends = itertools.accumulate(sizes, initial=0)
+    return [entries[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
 def decompose(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -69,8 +69,11 @@ class Unknowns:
 
         A model that is too fast has settled by the first observation, and its loss is flat.
         """
-        slower = centre - np.log([[10.0], [100.0]]) * self.logarithmic
-        return np.vstack([np.clip(slower, self.low, self.high), self.around(centre, count - 2)])
+        slow = self.slower(centre)
+        return np.vstack([slow, self.slower(slow), self.around(centre, count - 2)])
+
+    def slower(self, point: np.ndarray) -> np.ndarray:
+        return np.clip(point - math.log(10) * self.logarithmic, self.low, self.high)
 
     def holding(self, index: int, coordinate: float) -> "Unknowns":
         """The same unknowns with one of them pinned."""
