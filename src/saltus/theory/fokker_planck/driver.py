@@ -21,6 +21,9 @@ from saltus.theory.schedule import count_stops
 
 WORK_LIMIT = 10**10
 """Without `max_steps`, a time course may take this many steps of one node."""
+MOST_CELLS = 2**16
+MOST_CELLS_IN_TIME = 2048
+"""Along one axis: the time step shrinks with the square of the cell."""
 HEADROOM = 0.7
 """Cells that are fixed for nearby parameters too are chosen to this share of the tolerance."""
 
@@ -73,13 +76,14 @@ class Job:
             coarse = (error > target) | (failure == Status.TRUNCATED)
             if not coarse.any() or not np.isin(failure, (Status.OK, Status.TRUNCATED)).all():
                 return job, answer, verdict
-            cells = job.problem.cells * (1 + refine[coarse].max(axis=0))
-            if cells.max() > self._most_cells(timed=len(inputs) > 2) or cells.prod() > 2**16:
+            # Each new size is compiled afresh, so skip one that is unlikely to be enough.
+            factors = (4, 2) if error.max() > 6 * target else (2,)
+            sizes = [job.problem.cells * factor ** refine[coarse].max(axis=0) for factor in factors]
+            longest = MOST_CELLS_IN_TIME if len(inputs) > 2 else MOST_CELLS
+            sizes = [n for n in sizes if n.max() <= longest and n.prod() <= MOST_CELLS]
+            if not sizes:
                 return job, answer, verdict
-            job = job.with_cells(cells)
-
-    def _most_cells(self, timed: bool) -> int:
-        return 2048 if timed or self.problem.plane.dimension == 2 else 2**15
+            job = job.with_cells(sizes[0])
 
     def _run(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, Verdict]:
         limits: tuple[Horizon, ...] = ()
@@ -100,6 +104,8 @@ def _each_point(
     init: Any,
     times: tuple[Any, ...],
 ) -> tuple[Any, Verdict]:
+    problem = dataclasses.replace(problem, plane=problem.plane.copied())
+
     def solve(point: Any) -> Any:
         bound = functools.partial(solver, problem, *limits)
         return by_forward_jacobian(bound, tolerance, *point, *times)

@@ -40,7 +40,8 @@ def plan_step(
     )
     mesh, ways = Mesh.uniform(window, problem.cells), problem.plane.directions
     field = field_on(problem, region, mesh, params, t)
-    drift, diffusion = field.drift @ ways, field.diffusion @ ways**2
+    # The field has no diffusion off a wall, but every jump is at least one count long.
+    drift, diffusion = field.drift @ ways, jnp.maximum(field.diffusion, abs(field.drift)) @ ways**2
     width = window[1] - window[0]
 
     # The edges must keep up with the tails, however little probability those hold.

@@ -214,7 +214,7 @@ class Arrivals(NamedTuple):
 def passage(
     problem: Problem, tolerance: Any, params: Mapping[str, Any], start: Any
 ) -> tuple[Arrivals, Verdict]:
-    """The backward equation's answers at the start, from its adjoint: one solve for all outcomes."""
+    """The backward equation's answers at the start, for all outcomes at once, from its adjoint."""
     (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, problem, params, start)
     remote, edge, invalid, need = checks
     arrivals, error = fine.compared(coarse, tolerance)

@@ -108,7 +108,7 @@ def fitted_window(problem: Problem, region: Region, wanted: Any) -> Any:
     cells = jnp.array(problem.cells, low.dtype)
     rounding = 16 * cells * jnp.finfo(low.dtype).eps * high
     width = jnp.maximum(high - low, jnp.maximum(NARROWEST, rounding))
-    whole = width >= box[1] - box[0]
+    whole = box[1] - box[0] <= jnp.maximum(width, 2 * NARROWEST)
     width = jnp.where(whole, region.high - region.low, width)
     if problem.square:
         width = cells * (width / cells).max()

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,11 @@ class Plane:
         """Whether a jump or a wall lies across the axes."""
         across = np.count_nonzero(self.link, axis=1).max() > 1
         return bool(across or len(self.directions) > self.dimension)
+
+    def copied(self) -> "Plane":
+        """With new arrays. JAX remembers the precision in which it first met each array object."""
+        arrays = {k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
     def origin(self, counts: Any) -> Any:
         """The counts at y = 0, with the conserved totals of `counts`."""

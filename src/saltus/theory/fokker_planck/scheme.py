@@ -87,9 +87,8 @@ def _shared_drift(plane: Plane, field: Field, velocity: Any) -> Any:
     shares have the same sum, and the least sum of drift^2 / diffusion.
     """
     ways, diffusion = plane.directions.astype(float), field.diffusion
-    own = field.drift - combine(velocity, np.eye(plane.dimension, len(ways)))
     if len(ways) == plane.dimension:
-        return own
+        return field.drift - velocity
     across = np.stack([ways[:, 1], -ways[:, 0]])
     cross = ways @ across
     free = diffusion > 0
@@ -99,7 +98,10 @@ def _shared_drift(plane: Plane, field: Field, velocity: Any) -> Any:
     share = weight * combine(weight * combine(total, across), cross.T)
     regular = determinant > 1e-12
     shared = jnp.where(free, share / jnp.where(regular, determinant, 1.0), field.drift)
-    return jnp.where(regular, shared, own)
+    # With diffusion along one line only, the motion of the nodes across it falls to the axes.
+    along = weight * combine(velocity, ways.T / (ways**2).sum(axis=1))
+    aside = combine(velocity - combine(along, ways), np.eye(2, len(ways)))
+    return jnp.where(regular, shared, field.drift - along - aside)
 
 
 def _has_neighbour(plane: Plane, shape: tuple[int, ...]) -> np.ndarray:

@@ -51,9 +51,10 @@ def summarise(
 
 def disagreement(fine: Summary, coarse: Summary) -> Any:
     """The largest difference in a mean, a covariance or a cumulative probability, made relative."""
-    # A tenth of a count is the least scale that a diffusion can speak for.
-    spread = jnp.sqrt(jnp.diagonal(fine.covariance, axis1=-2, axis2=-1) + 0.01)
-    scale = jnp.maximum(spread, 0.01 * jnp.abs(fine.mean))
+    variance = jnp.diagonal(fine.covariance, axis1=-2, axis2=-1)
+    scale = jnp.maximum(jnp.sqrt(variance + 0.01), 0.01 * jnp.abs(fine.mean))
+    # At a wall the equation itself misses up to half a count of variance: no mesh need do better.
+    spread = jnp.sqrt(variance + 10)
     errors = [
         (fine.mean - coarse.mean) / scale,
         (fine.covariance - coarse.covariance) / (spread[..., None] * spread[..., None, :]),

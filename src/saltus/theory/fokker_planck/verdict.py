@@ -13,7 +13,7 @@ EDGE_LIMIT = 1e-4
 """The most probability that may lie where the mesh ends short of a wall."""
 
 INVALID_LIMIT = 1e-3
-"""The most that may lie where a propensity is invalid: a diffusion's tails go where jumps do not."""
+"""The most that may lie where a propensity is invalid: a diffusion strays where jumps cannot."""
 
 
 class Verdict(NamedTuple):
