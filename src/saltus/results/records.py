@@ -69,8 +69,8 @@ class Statistics(Result):
     nodes: Named | None = array("*", "time", "node", default=None)
     """From `FokkerPlanck`: the counts at each node of its mesh."""
     density: Any = array("*", "time", "node", default=None)
-    """The probability at each node over its `cell_size`, a length or an area in counts."""
-    cell_size: Any = array("*", "time", "node", default=None)
+    node_probability: Any = array("*", "time", "node", default=None)
+    """Sums to 1. Unlike `density`, it includes what sits on the edges of the mesh."""
     group_size: Any = array("group", default=None)
     """The trajectories fall into independent groups, whose spread gives `fit` its errors."""
     group_mean: Named | None = array("*", "group", "time", default=None)
@@ -100,7 +100,7 @@ class Stationary(Result):
     lost_probability: Any = array("*", default=None)
     nodes: Named | None = array("*", "node", default=None)
     density: Any = array("*", "node", default=None)
-    cell_size: Any = array("*", "node", default=None)
+    node_probability: Any = array("*", "node", default=None)
     group_size: Any = array("group", default=None)
     group_mean: Named | None = array("*", "group", default=None)
     group_covariance: Pairs | None = array("*", "group", default=None)

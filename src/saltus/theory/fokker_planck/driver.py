@@ -50,7 +50,9 @@ class Job:
 
     def sized_for(self, sweep: Sweep, *times: Any) -> "Job":
         """This job with the cells that `sweep` needs, taking defaults for what is traced."""
-        if not self.may_refine or is_traced(times):
+        # A line's long-run mesh has cells to spare, so it needs no trial run.
+        ample = not times and self.problem.plane.dimension == 1
+        if ample or not self.may_refine or is_traced(times):
             return self
         defaults = sweep.network.params
         params = {

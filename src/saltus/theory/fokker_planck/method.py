@@ -193,8 +193,7 @@ class FokkerPlanck(Theory):
         return Job(solver, problem, self.tolerance, self.max_steps, self.cells is None)
 
     def _solve(self, job: Job, sweep: Sweep, *times: Any) -> tuple[Any, Any]:
-        # A line's long-run mesh has cells to spare, so it needs no trial run.
-        if sweep.traced and (times or job.problem.plane.dimension == 2):
+        if sweep.traced:
             job = job.sized_for(sweep, *times)
         return over_sweep(job.solve, sweep, self, *times, advice=ADVICE)
 
@@ -220,5 +219,5 @@ def _law_fields(network: Network, summary: Summary) -> dict[str, Any]:
         "mass_above": Named({k: h[..., -1][()] for k, h in histograms.items()}) or None,
         "nodes": Named.from_columns(network.species, summary.nodes),
         "density": summary.density,
-        "cell_size": summary.cell_size,
+        "node_probability": summary.node_probability,
     }

@@ -22,7 +22,7 @@ class Summary(NamedTuple):
     """The last entry of each is the probability of a count above the limit."""
     nodes: Any
     density: Any
-    cell_size: Any
+    node_probability: Any
 
 
 def summarise(
@@ -44,9 +44,16 @@ def summarise(
         name: _histogram(problem, region, mesh, mass.reshape(law.shape), name, limit)
         for name, limit in problem.histograms
     }
-    size = mesh.cell_sizes().ravel()
+    density = _off_the_walls(mass.reshape(law.shape) / mesh.cell_sizes()).ravel()
     covariance = (deviation.T * mass) @ deviation
-    return Summary(centre + shift, covariance, histograms, counts, mass / size, size)
+    return Summary(centre + shift, covariance, histograms, counts, density, mass)
+
+
+def _off_the_walls(density: Any) -> Any:
+    """What an end node holds beyond its neighbour's density sits on the wall itself."""
+    for _ in range(density.ndim):
+        density = density.at[0].min(density[1]).at[-1].min(density[-2]).T
+    return density
 
 
 def disagreement(fine: Summary, coarse: Summary) -> Any:
@@ -119,9 +126,7 @@ def _projected(mesh: Mesh, law: Any, link: np.ndarray) -> tuple[Any, Any, Any]:
 def _mass_below(nodes: Any, gaps: Any, mass: Any, x: Any) -> Any:
     """The integral up to `x` of a density that is linear between nodes, plus atoms at its ends."""
     widths = cell_widths(gaps)
-    density = mass / widths
-    # What an end node holds beyond its neighbour's density sits on the wall itself.
-    density = density.at[0].min(density[1]).at[-1].min(density[-2])
+    density = _off_the_walls(mass / widths)
     before = jnp.cumsum(gaps * (density[:-1] + density[1:]) / 2)
     before = mass[0] - density[0] * widths[0] + jnp.append(0.0, before)
     cell = jnp.clip(jnp.searchsorted(nodes, x) - 1, 0, len(gaps) - 1)

@@ -1,0 +1,52 @@
+"""Two dimensions, with cross-diffusion and slanted walls."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import saltus as sl
+
+
+@pytest.mark.parametrize("N", [1000, 1e6])
+def test_a_cycle_is_multinomial(N):
+    cycle = sl.Network("A -> B @ 1; B -> C @ 2; C -> A @ 3", {"N": 1}, {"A": "N"})
+    method = sl.FokkerPlanck(cells=64, tolerance=0.02)
+    law = sl.statistics(cycle, [0.5], params={"N": N}, distribution={"C": 200}, method=method)
+    p = linalg.expm(0.5 * np.array([[-1, 1, 0], [0, -2, 2], [3, 0, -3]]))[0]
+    np.testing.assert_allclose([law.mean[name][0] for name in "ABC"], N * p, rtol=3e-4)
+    np.testing.assert_allclose(
+        law.covariance.matrix[0], N * (np.diag(p) - np.outer(p, p)), rtol=5e-3
+    )
+    exact = stats.binom(N, p[2]).pmf(np.arange(201))
+    assert np.abs(law.distribution["C"][0] - exact).sum() / 2 < 0.01
+    assert law.density.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("params", "mean", "fano", "error"),
+    [
+        ({"kr": 2000}, 50_000, 5.16667, 1e-3),
+        # With two messengers on average, the wall at M = 0 costs 2 to 3% of the variance.
+        ({"eps": 0}, 50, 5.16667, 0.03),
+        ({"eps": 0.002}, 45.4545, 4.71212, 0.03),
+    ],
+)
+def test_gene_expression(params, mean, fano, error):
+    method = sl.FokkerPlanck(cells=(64, 256))
+    law = sl.stationary(sl.models.gene_expression(), params=params, method=method)
+    assert law.mean["P"] == pytest.approx(mean, rel=1e-5)
+    assert law.variance["P"] / law.mean["P"] == pytest.approx(fano, rel=error)
+
+
+def test_the_first_of_three_alleles_to_be_lost():
+    pairs = ["AB", "AC", "BC"]
+    reactions = [f"{a} + {b} -> 2 {winner} @ 1" for a, b in pairs for winner in (a, b)]
+    network = sl.Network("; ".join(reactions), init={"A": 2e5, "B": 3e5, "C": 5e5})
+    until = {name: f"{name} == 0" for name in "ABC"}
+    fate = sl.first_passage(network, until, method=sl.FokkerPlanck(cells=128, tolerance=0.03))
+    x, y, z = 0.2, 0.3, 0.5
+    assert fate.probability["A"] == pytest.approx(y * z / (1 - y) + y * z / (1 - z), rel=2e-3)
+    assert fate.probability["C"] == pytest.approx(x * y / (1 - x) + x * y / (1 - y), rel=2e-3)
+    # Littler's formula for the time until one of them is gone.
+    exact = sum((1 - p) * np.log(1 - p) - p * np.log(p) for p in (x, y, z))
+    assert fate.mean_time == pytest.approx(exact, rel=0.03)
