@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from saltus.errors import Status
 from saltus.network.kinetics import named_values
@@ -107,7 +108,7 @@ class Integrator:
         ratio = functools.reduce(jnp.maximum, [e.max() for e in jax.tree.leaves(errors)])
         ratio = jnp.where(finite, ratio, jnp.inf)
         accept = ratio <= 1
-        step = h * jnp.clip(0.85 * ratio ** (-1 / 4 if stiff else -1 / 5), 0.1, 6.0)
+        step = h * jnp.clip(0.85 * ratio ** (-1 / 5), 0.1, 6.0)
         step = jnp.where(accept & (h >= remaining), jnp.maximum(step, run.step), step)
 
         moved = run._replace(y=new, elapsed=elapsed, peak=jnp.maximum(run.peak, size))
@@ -131,12 +132,17 @@ class Integrator:
             return equations.derivative(jnp.where(t + s > end, end, t + s), z, params)
 
         none = jnp.zeros_like(equations.restrict(y))
-        if not (stiff and none.size):
-            return explicit_step(field, y, h)
-        change, error = stiff_step(
-            lambda s, u: equations.restrict(field(s, y + equations.extend(u))), none, h
-        )
-        return y + equations.extend(change), equations.extend(error)
+        if stiff and none.size:
+            change, error = stiff_step(
+                lambda s, u: equations.restrict(field(s, y + equations.extend(u))), none, h
+            )
+            new, error = y + equations.extend(change), equations.extend(error)
+        else:
+            new, error = explicit_step(field, y, h)
+        # Under dx/dt = -x^2, an undershoot of zero that is within the tolerance would run away.
+        is_count = np.arange(y.size) < equations.species
+        undershoot = is_count & (new < 0) & (new > -10 * self.tolerance.atol)
+        return new - jax.lax.stop_gradient(jnp.where(undershoot, new, 0.0)), error
 
     def _watch_stiffness(self, run: Run, t: Any, h: Any, y: Any, error: Any, weight: Any) -> Run:
         # When stability limits the step, the error points along the fastest mode.

@@ -83,7 +83,11 @@ class MomentMethod(Theory):
             )
         check_autonomous(sweep.network, f"stationary with {name}")
         self.check(sweep, distribution)
-        solve = functools.partial(_stationary_states, self, sweep.network)
+
+        def solve(params: Params, init: Any) -> tuple[Any, Any]:
+            states, status = steady_states(self, sweep.network, params, init)
+            return _steady_moments(self.equations(sweep.network), states, params), status
+
         moments, status = over_sweep(solve, sweep, self, advice=self.advice)
         return Stationary(**origin(sweep, self), status=status, **_fields(sweep.network, *moments))
 
@@ -194,28 +198,29 @@ def _time_courses(
         moments = jax.vmap(lambda t, y: _moments(equations, t, y, params))(times, states)
         return moments, _valid_start(counts, jnp.where(ordered, status, Status.SOLVER_FAILED))
 
-    return each_point(solve, params, init.astype(float))
-
-
-def steady_state(method: MomentMethod, network: Network, params: Params, counts: Any) -> Any:
-    """The stationary state of the method's equations at one point of a sweep, and its status."""
-    solve, inputs = SteadyState(method.equations(network)), _inputs(network, params, counts)
-    y, status = differentiate(solve, inputs, method.tolerance(counts, 10**5))
-    return y, _valid_start(counts, status)
+    return _each_point(solve, params, init.astype(float))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _stationary_states(
+def steady_states(
     method: MomentMethod, network: Network, params: Params, init: Any
 ) -> tuple[Any, Any]:
+    """The stationary state of the method's equations, and its status, at each point of a sweep."""
+
     def solve(params: Params, counts: Any) -> tuple[Any, Any]:
-        y, status = steady_state(method, network, params, counts)
-        return _moments(method.equations(network), 0.0, y, params), status
+        search, inputs = SteadyState(method.equations(network)), _inputs(network, params, counts)
+        y, status = differentiate(search, inputs, method.tolerance(counts, 10**5))
+        return y, _valid_start(counts, status)
 
-    return each_point(solve, params, init.astype(float))
+    return _each_point(solve, params, init.astype(float))
 
 
-def each_point(solve: Any, params: Params, init: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _steady_moments(equations: RateEquations, states: Any, params: Params) -> tuple[Any, Any]:
+    return jax.vmap(functools.partial(_moments, equations, 0.0))(states, params)
+
+
+def _each_point(solve: Any, params: Params, init: Any) -> Any:
     if len(init) > 1:
         return jax.vmap(solve)(params, init)
     # A loop under vmap masks its whole state at every step, which one point can do without.

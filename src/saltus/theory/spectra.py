@@ -16,7 +16,7 @@ from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
 from saltus.theory.base import over_sweep
 from saltus.theory.covariance_equations import LinearNoiseEquations
-from saltus.theory.moments import LinearNoise, each_point, outputs, steady_state
+from saltus.theory.moments import LinearNoise, outputs, steady_states
 from saltus.theory.rate_equations import Params, RateEquations
 from saltus.theory.schedule import check_autonomous
 from saltus.theory.steady_state import eigenvalues, jacobian
@@ -64,8 +64,8 @@ def autocorrelation(
         method: a `LinearNoise`, to change its tolerances.
     """
     lags = _checked_axis(lags, "lags")
-    fields, matrix = _ask("autocorrelation", _lagged, network, lags, method, params, init)
-    covariance, correlation = matrix
+    fields, answer = _ask("autocorrelation", _lagged, network, lags, method, params, init)
+    covariance, correlation = answer
     return Autocorrelation(
         **fields,
         lags=lags,
@@ -127,26 +127,29 @@ def _ask(
     sweep = make_sweep(network, params, init)
     check_autonomous(network, question)
     method.check(sweep)
-    solve = functools.partial(_about_steady_state, formula, method, network)
+
+    def solve(params: Params, init: Any, axis: Any) -> tuple[Any, Any]:
+        states, status = steady_states(method, network, params, init)
+        return _linearised(formula, network, params, states, status, axis)
+
     answer, status = over_sweep(solve, sweep, method, axis, advice=method.advice)
     return origin(sweep, method) | {"status": status}, answer
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _about_steady_state(
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _linearised(
     formula: Callable[..., Any],
-    method: LinearNoise,
     network: Network,
     params: Params,
-    init: Any,
+    states: Any,
+    status: Any,
     axis: Any,
 ) -> tuple[Any, Any]:
     equations = LinearNoiseEquations(network)
     kept, link = equations.reduction.independent, equations.reduction.link
     block, mean_field = np.ix_(kept, kept), RateEquations(network)
 
-    def solve(params: Params, counts: Any) -> tuple[Any, Any]:
-        y, status = steady_state(method, network, params, counts)
+    def solve(params: Params, y: Any, status: Any) -> tuple[Any, Any]:
         mean = y[: equations.species]
         drift = jacobian(mean_field, mean, params)
         diffusion = equations.diffusion(equations.rates(0.0, mean, params))[block]
@@ -158,7 +161,7 @@ def _about_steady_state(
         status = jnp.where(forgets | (status != Status.OK), status, Status.NOT_STATIONARY)
         return jax.vmap(at)(axis.astype(float)), status
 
-    return each_point(solve, params, init.astype(float))
+    return jax.vmap(solve)(params, states, status)
 
 
 def _lagged(drift: Any, _: Any, covariance: Any, report: Any, lag: Any) -> tuple[Any, Any]:

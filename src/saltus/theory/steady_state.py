@@ -22,7 +22,7 @@ from saltus.theory.jets import Directions, lift, value_of
 from saltus.theory.rate_equations import Params, RateEquations
 from saltus.theory.time_course import initial_state, parameters
 
-FOREVER = 1e20
+FOREVER = {"float32": 1e20, "float64": 1e36}
 """In units of the fastest time scale at the start."""
 NEWTON_STEPS = 4
 
@@ -71,7 +71,7 @@ class SteadyState:
             equations.traffic(start, plain).max() / jnp.maximum(start.max(), 1.0),
         )
         unit = jnp.where(rate > 0, 1 / rate, 1.0)
-        solver = Integrator(equations, order, params, tolerance, FOREVER * unit)
+        solver = Integrator(equations, order, params, tolerance, FOREVER[unit.dtype.name] * unit)
         run = solver.checked(solver.begin(y, 0.01 * unit), 0.0)
         if not equations.reduction.independent.size:
             return y, run.status

@@ -3,6 +3,7 @@
 `field(s, y)` is the derivative a time s into the step.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -12,29 +13,41 @@ import numpy as np
 
 Field: TypeAlias = Callable[[Any, Any], Any]
 
-# RODAS, of Hairer and Wanner (Solving Ordinary Differential Equations II). diffrax's implicit
-# solvers nest a Newton iteration in every stage, which is slow to compile and to differentiate.
-_GAMMA = 0.25
-_NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
-_TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
-_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+# Steinebach's Rodas5P (2023). diffrax has no Rosenbrock method, and its implicit solvers nest a
+# Newton iteration in every stage, which every solve would have to compile, stiff or not.
+# fmt: off
+_GAMMA = 0.21193756319429014
+_NODES = (0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
+          1, 1, 1)
+_TIME_WEIGHTS = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734,
+                 2.325825639765069, 0, 0, 0)
+_SIXTH = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+          0.030198172008377946)
 _STATE_WEIGHTS = (
     (),
-    (1.544,),
-    (0.9466785280815826, 0.2557011698983284),
-    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
-    _FIFTH,
-    (*_FIFTH, 1.0),
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
+    _SIXTH,
+    (*_SIXTH, 1.0),
+    (*_SIXTH, 1.0, 1.0),
 )
 _SLOPE_WEIGHTS = (
     (),
-    (-5.6688,),
-    (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
-     -6.058818238834054),
-)  # fmt: skip
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627),
+)
+# fmt: on
+_STAGES = len(_NODES)
 
 
 def explicit_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
@@ -43,16 +56,21 @@ def explicit_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
 
     term, solver = diffrax.ODETerm(lambda s, z, _: field(s, z)), diffrax.Tsit5(scan_kind="lax")
     start = jnp.zeros_like(h)
-    with jax.numpy_dtype_promotion("standard"):
-        state = solver.init(term, start, h, y, None)
-        new, error, *_ = solver.step(term, start, h, y, None, state, False)
+    state = solver.init(term, start, h, y, None)
+    new, error, *_ = solver.step(term, start, h, y, None, state, False)
     return new, error
 
 
-def stiff_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
-    """An L-stable Rosenbrock pair of order 4: one factorisation, and no iteration."""
+def _solver(matrix: Any) -> Callable[[Any], Any]:
     from jax.scipy.linalg import lu_factor, lu_solve
 
+    if len(matrix) <= 16:  # a product costs less than a call to LAPACK in every stage
+        return functools.partial(jnp.matmul, jnp.linalg.inv(matrix))
+    return functools.partial(lu_solve, lu_factor(matrix))
+
+
+def stiff_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
+    """An L-stable Rosenbrock pair of order 5: one factorisation, and no iteration."""
     start = jnp.zeros_like(h)
     _, linear = jax.linearize(field, start, y)
     ageing = linear(jnp.ones_like(h), jnp.zeros_like(y))
@@ -61,17 +79,21 @@ def stiff_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
         return v - _GAMMA * h * linear(start, v)
 
     matrix = jax.vmap(matrix_times, out_axes=1)(jnp.eye(y.size, dtype=y.dtype))
-    factors = lu_factor(jax.lax.stop_gradient(matrix))
+    solve = _solver(jax.lax.stop_gradient(matrix))
 
     def stage(slopes: Any, row: tuple[Any, ...]) -> tuple[Any, None]:
         i, node, time_weight, state_weights, slope_weights = row
         force = field(node * h, y + state_weights @ slopes) + h * time_weight * ageing
         right = _GAMMA * (h * force + slope_weights @ slopes)
-        # Derivatives of the solve reuse the factors.
-        slope = jax.lax.custom_linear_solve(matrix_times, right, lambda _, b: lu_solve(factors, b))
+        # Derivatives of the solve reuse the factorisation.
+        slope = jax.lax.custom_linear_solve(matrix_times, right, lambda _, b: solve(b))
         return slopes.at[i].set(slope), None
 
-    squares = [[np.pad(r, (0, 6 - len(r))) for r in w] for w in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)]
+    squares = [
+        [np.pad(r, (0, _STAGES - len(r))) for r in w] for w in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)
+    ]
     table = [jnp.asarray(np.array(part), y.dtype) for part in (_NODES, _TIME_WEIGHTS, *squares)]
-    slopes, _ = jax.lax.scan(stage, jnp.zeros((6, y.size), y.dtype), (jnp.arange(6), *table))
+    slopes, _ = jax.lax.scan(
+        stage, jnp.zeros((_STAGES, y.size), y.dtype), (jnp.arange(_STAGES), *table)
+    )
     return y + table[2][-1] @ slopes + slopes[-1], slopes[-1]
