@@ -293,7 +293,7 @@ def _sampler(
 def _refuse(options: Mapping[str, Any], method: Method) -> None:
     if passed := [name for name, value in options.items() if value is not None]:
         raise ModelError(
-            f"{type(method).__name__} draws no trajectories, so it would ignore {', '.join(passed)}. "
+            f"{type(method).__name__} draws no paths, so it would ignore {', '.join(passed)}. "
             "Leave that out, or use a sampling method such as sl.Direct()."
         )
 

@@ -7,6 +7,7 @@ every earlier chunk whole. A chunk is stored by its range of trajectories, as an
 import contextlib
 import io
 import json
+import os
 import sqlite3
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -28,7 +29,7 @@ class Checkpoint:
     def __init__(self, path: str) -> None:
         self.path = path
         with self._reading():
-            self.database = sqlite3.connect(path, timeout=60)
+            self.database = sqlite3.connect(os.path.abspath(path), timeout=60)
             try:
                 self.job = self._stored_job()
             except BaseException:
@@ -36,6 +37,8 @@ class Checkpoint:
                 raise
 
     def _stored_job(self) -> dict[str, Any] | None:
+        if os.path.getsize(self.path) == 1:  # SQLite would take it for empty, and overwrite it
+            raise sqlite3.DatabaseError("file is not a database")
         if self.database.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
             return None
         version, job = self.database.execute("SELECT format_version, job FROM saltus").fetchone()
@@ -88,7 +91,7 @@ class Checkpoint:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, zipfile.BadZipFile) as error:
+        except (sqlite3.Error, OSError, zipfile.BadZipFile) as error:
             raise ModelError(
                 f"checkpoint {self.path} cannot be read as a saltus checkpoint ({error}). It must "
                 f"be a file, in a folder that exists. {_FRESH_START}"

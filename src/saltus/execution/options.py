@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -28,6 +28,10 @@ class Worker:
     @property
     def platform(self) -> str:
         return str(self.device.platform)
+
+    def for_part(self, part: int, parts: int) -> "Worker":
+        """The same worker, for one of several equal parts of its chunk."""
+        return replace(self, report=lambda share: self.report((part + share) / parts))
 
 
 @dataclass(frozen=True)

@@ -180,6 +180,10 @@ class Network:
             "source": self.source,
         }
 
+    def replaced(self, **parts: Any) -> "Network":
+        """Internal: this network with other values for some of its `parts`."""
+        return Network.from_parts(**{**self.parts(), **parts})
+
     @property
     def init(self) -> Mapping[str, float | str]:
         """The initial count of every species, as a number or an expression."""

@@ -89,7 +89,7 @@ class Event:
     def replaced(self, **changes: Any) -> "Event":
         """Internal: this event with other values for some of its arguments."""
         arguments = {name: value for name, value in vars(self).items() if name != "assignments"}
-        return Event(**arguments | {"set": self.set} | changes)
+        return Event(**{**arguments, "set": self.set, **changes})
 
     def __repr__(self) -> str:
         values = {name: as_written(value) for name, value in self.assignments}

@@ -11,6 +11,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from saltus.sampling.model import Model
 
+# The attributes are no stable contract, and a later XLA gets a slower loop rather than a crash.
+_ROUTINES_ARE_TESTED = jax.__version_info__ < (0, 13)
+
 
 @dataclasses.dataclass(frozen=True)
 class Backend:
@@ -34,18 +37,29 @@ class Backend:
             "xla_cpu_prefer_vector_width": 512,
             # Without this, XLA copies most of the lanes' arrays at every step.
             "xla_cpu_copy_insertion_use_region_analysis": True,
+            # A single routine can use neither threads nor library calls.
+            "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+            "xla_cpu_experimental_ynn_fusion_type": "",
         }
 
-    def as_one_routine(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Call `function`, on a CPU as a single piece of machine code.
+    def as_one_routine(
+        self, function: Callable[..., Any], state: Any, inputs: Any, *more: Any
+    ) -> tuple[Any, Any]:
+        """`function(state, inputs, *more)`, on a CPU as a single piece of machine code.
 
         Otherwise XLA's runtime dispatches each fused loop of each step by itself, which costs
         about as much as the work. The attributes are those XLA gives its own small loops.
+        `inputs` is handed back too, because JAX 0.10 aborts on a routine with an unused argument.
         """
-        if not self.native:
-            return function(*args)
-        first, *rest = jax.jit(function)(*args)
-        return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest
+        if not (self.native and _ROUTINES_ARE_TESTED):
+            return function(state, inputs, *more), inputs
+
+        def routine(state: Any, inputs: Any, *more: Any) -> tuple[Any, Any]:
+            return function(state, inputs, *more), lax.optimization_barrier(inputs)
+
+        [first, *rest], tree = jax.tree.flatten(jax.jit(routine)(state, inputs, *more))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return tree.unflatten([first, *rest])
 
     def put(self, buffer: Any, index: Any, rows: Any, add: bool = False) -> Any:
         """Write or add `rows` to `buffer`. An index of -1 is for a row that is not wanted."""
@@ -86,8 +100,11 @@ def backend_for(platform: str, model: Model) -> Backend:
     """A CPU wants lanes that fit its cache, and a GPU enough of them to fill it."""
     numbers = len(model.variables) + model.coefficients + 8
     if platform == "cpu":
-        lanes = 128 if numbers < 400 else 32
+        lanes = 128 if numbers < 150 else 64 if numbers < 600 else 32
         trajectories = max(4 * lanes, min(2**15, 2**18 // numbers))
-        return Backend(lanes, None, max(lanes // 10, 4), trajectories, 2**20, native=True)
+        # Scalar code rounds a leap's long formulas differently, which would make a path depend on
+        # its chunk. So leaps always run abreast, in few enough lanes to suit small jobs too.
+        lanes, few = (16, 0) if model.leaps else (lanes, max(lanes // 10, 4))
+        return Backend(lanes, None, few, trajectories, 2**20, native=True)
     lanes = 2**15 if numbers < 400 else 2**11
     return Backend(lanes, 64, 0, 8 * lanes, 2**25, native=False)

@@ -24,9 +24,9 @@ class Kernel:
         self.shapes = loop.shapes(chunk, output_rows)
         self.budget = 2**21 // (loop.backend.lanes * max(1, loop.collector.step.model.species // 4))
         self.budget = max(self.budget, 64)
-        here = jax.sharding.SingleDeviceSharding(device)
+        here = jax.sharding.make_single_device_sharding(device)
         options = loop.backend.compiler_options
-        run = jax.jit(loop.run, in_shardings=here, donate_argnums=0, compiler_options=options)
+        run = jax.jit(loop.run, in_shardings=here, donate_argnums=(0, 1), compiler_options=options)
         self.run = run.lower(self.shapes, chunk, np.int64(0), np.int32(0)).compile()
 
 
@@ -48,14 +48,14 @@ def run_kernel(
         shapes = Chunk(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in chunk))
         with _compiling:
             kernel = _kernel(loop, shapes, output_rows, device)
-        count, chunk = int(chunk.count), jax.device_put(chunk, device)
+        count = int(chunk.count)
         state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), kernel.shapes)
         budget, solo = kernel.budget, -1
         while True:
             if worker.cancelled.is_set():
                 raise Cancelled
             began = time.perf_counter()
-            state = kernel.run(state, chunk, np.int64(budget), np.int32(solo))
+            state, chunk = kernel.run(state, chunk, np.int64(budget), np.int32(solo))
             unfinished = count - int(state.issued) + np.count_nonzero(_phases(state) != EMPTY)
             if int(state.spent) >= budget:
                 growth = SLICE_SECONDS / (time.perf_counter() - began)

@@ -136,7 +136,8 @@ def advance(step: Step, lane: Lane, go: Any) -> Lane:
     moved = step.commit(lane)
     if step.idles:
         moved = moved._replace(idle=lane.idle + (step.fired(lane) < LEAP))
-    lane = masked(go, moved, lane)
+    x = jax.tree.map(functools.partial(step.model.over_lanes(jnp.where), go), moved.x, lane.x)
+    lane = masked(go, moved._replace(x=lane.x), lane)._replace(x=x)
     move = masked(go, step.propose(lane), lane.move)
     low = lane.draws[0] + go.astype(jnp.uint32)
     high = lane.draws[1] + (low < lane.draws[0]).astype(jnp.uint32)

@@ -63,7 +63,7 @@ class Loop:
     collector: Collector
     backend: Backend
 
-    def run(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
+    def run(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> tuple[State, Chunk]:
         """Go on for about `budget` steps. If `solo` is a lane's number, step that lane alone."""
 
         def work(state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
@@ -76,7 +76,7 @@ class Loop:
 
             return lax.while_loop(unfinished, refill_and_step, state._replace(spent=jnp.int64(0)))
 
-        return State(*self.backend.as_one_routine(work, state, chunk, budget, solo))
+        return self.backend.as_one_routine(work, state, chunk, budget, solo)
 
     def _rounds(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
         """Bursts and services, until finished lanes have idled for as long as a refill takes."""
@@ -128,7 +128,7 @@ class Loop:
         longer = seats.go.sum(dtype=jnp.int32) * (length + SERVICE_COST) > moves
         burst = jnp.clip(state.burst * jnp.where(longer, 1.1, 1 / 1.1), 1, MAX_BURST)
         state = state._replace(seats=seats, output=output, burst=burst, spent=state.spent + length)
-        return self._one_by_one(state, narrow, solo)
+        return self._one_by_one(state, narrow, solo) if self.backend.few else state
 
     def _one_by_one(self, state: State, wanted: Any, solo: Any) -> State:
         """A burst for each of a few lanes in turn, as scalars, so that idle lanes cost nothing."""

@@ -79,12 +79,12 @@ def lower(
     extras: tuple[Expr, ...] = (),
     apart: tuple[str, ...] = (),
     form: Form = "exact",
-    tabled: bool = False,
+    leaps: bool = False,
     chain: bool = False,
 ) -> Lowered:
     """The parameters in `apart` become the first coefficients, and enter no other.
 
-    `tabled` asks for vectors however small the network is, and `chain` allows a `Chain`.
+    `leaps` asks for vectors however small the network is, and `chain` allows a `Chain`.
     """
     reactions = network.reactions
     chain = chain and isinstance(reactions, Transitions) and len(reactions) > MAX_UNROLLED
@@ -99,7 +99,7 @@ def lower(
 
     def build(kind: type[Model], laws: Any, changes: Any, *more: Any) -> Model:
         sizes = len(network.species), len(hoist.constants)
-        return kind(variables, *sizes, tuple(laws), tuple(changes), events, *more)
+        return kind(variables, *sizes, tuple(laws), tuple(changes), events, leaps, *more)
 
     if isinstance(reactions, Transitions) and chain:
         order = np.cumsum(reactions.rates.ravel() > 0) - 1
@@ -108,10 +108,10 @@ def lower(
     reactions = list(reactions) or [Reaction((), (), Number(0.0))]
     large = len(reactions) > MAX_UNROLLED or len(variables) > 2 * MAX_UNROLLED
     laws = [_law(reaction, network, form, hoist, large) for reaction in reactions]
-    order = _by_shape(laws) if tabled or large else np.arange(len(laws))
+    order = _by_shape(laws) if leaps or large else np.arange(len(laws))
     index = network.species_index
     changes = [tuple((index[s], step) for s, step in reactions[j].change.items()) for j in order]
-    model = build(Tabled if tabled or large else Unrolled, [laws[j] for j in order], changes)
+    model = build(Tabled if leaps or large else Unrolled, [laws[j] for j in order], changes)
     return Lowered(model, tuple(hoist.constants), extras, order)
 
 

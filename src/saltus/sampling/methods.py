@@ -149,5 +149,5 @@ class Langevin(Approximate):
     ) -> tuple[Network, tuple[Expr, ...]]:
         species = network.species_index
         events = [e.replaced(when=banded(e.when, species)) for e in network.events]
-        adapted = Network.from_parts(**network.parts() | {"events": events}) if events else network
+        adapted = network.replaced(events=events) if events else network
         return adapted, tuple(banded(condition, species) for condition in conditions)

@@ -40,6 +40,8 @@ class Model:
     changes: tuple[tuple[tuple[int, int], ...], ...]
     """For each reaction, (variable, net change)."""
     events: tuple[Event, ...]
+    leaps: bool
+    """Whether it is for a method that fires many reactions in a step."""
 
     @functools.cached_property
     def index(self) -> Mapping[str, int]:

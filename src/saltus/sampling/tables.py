@@ -44,10 +44,11 @@ def take(values: Any, index: Any) -> Any:
 
 
 def _take_per_lane(values: Any, index: Any) -> Any:
-    if values.ndim == 1:
-        return take(values, index)
-    lanes = values.shape[1]
-    return take(values.reshape(-1), index * lanes + jnp.arange(lanes, dtype=index.dtype))
+    return take(values, index) if values.ndim == 1 else jax.vmap(take, (1, 0))(values, index)
+
+
+def _column(vector: np.ndarray, like: Any) -> np.ndarray:
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _children(level: Any, neutral: Any) -> Any:
@@ -98,7 +99,7 @@ class Tabled(Model):
             ]
             if size == 1 or any(arg.ndim > 2 for arg in full):
                 return jax.vmap(function)(*full), True
-            return function(*(arg.T for arg in full)), True
+            return function(*(arg.T for arg in full)).T, True
 
         return batched
 
@@ -157,13 +158,18 @@ class Tabled(Model):
         return total, node.astype(jnp.int64), target
 
     def fire(self, x: Any, reaction: Any) -> Any:
+        return self.over_lanes(self._fired)(x, reaction)
+
+    def _fired(self, x: Any, reaction: Any) -> Any:
         real = (reaction >= 0) & (reaction < self.reactions)
         j = jnp.where(real, reaction, 0).astype(jnp.int32)
-        place = jnp.arange(len(x), dtype=jnp.int32)
+        place, change = _column(np.arange(len(x)), x), 0.0
         for variables, steps in zip(*self.by_reaction, strict=True):
             step = jnp.where(real, take(steps, j), 0.0)
-            x = x + jnp.where(place == take(variables, j), step, 0.0)
-        return x
+            change = jnp.where(
+                (place == take(variables.astype(int), j)) & (step != 0), step, change
+            )
+        return x + change
 
     def per_variable(self, term: Callable[[Any, Any], Any], per_reaction: Any) -> Any:
         """For each variable, the sum over reactions of `term(its change, per_reaction)`."""
@@ -199,7 +205,7 @@ class Chain(Tabled):
         return np.cumsum(self.transitions.rates, axis=1)
 
     def rates(self, x: Any, coef: Any, t: Any) -> Any:
-        return x * self.cumulative[:, -1].reshape(-1, *[1] * (x.ndim - 1))
+        return x * _column(self.cumulative[:, -1], x)
 
     def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
         size, flat = self.species, self.cumulative.ravel()
@@ -212,7 +218,8 @@ class Chain(Tabled):
             passed = jnp.where(take(flat, row + jnp.maximum(ahead - 1, 0)) <= target, ahead, passed)
         return total, row + passed
 
-    def fire(self, x: Any, reaction: Any) -> Any:
-        source, target = jnp.divmod(reaction, self.species)
-        place = jnp.where((reaction >= 0) & (source < self.species), jnp.arange(len(x)), jnp.nan)
+    def _fired(self, x: Any, reaction: Any) -> Any:
+        real = (reaction >= 0) & (reaction < self.reactions)
+        source, target = jnp.divmod(jnp.where(real, reaction, 0), self.species)
+        place = _column(np.arange(len(x)), x)
         return x + (place == target) - (place == source)

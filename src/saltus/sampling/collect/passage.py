@@ -99,9 +99,10 @@ def sample_passage(
         last = t_max or np.nanmax(flat["time"], initial=0.0) or 1.0
         times = np.linspace(0, last, _SURVIVAL_POINTS)
     by_point = {key: flat[key].reshape(-1, ensemble.n) for key in ("time", "outcome", "status")}
+    each: dict[str, Any] = {key: ensemble.by_trajectory(array) for key, array in flat.items()}
     return FirstPassage(
         **ensemble.origin(),
-        **{key: ensemble.by_trajectory(array) for key, array in flat.items()},
+        **each,
         **_summaries(ensemble, list(until), times, **by_point),
         until=tuple((name, condition.text) for name, condition in until.items()),
         t_max=t_max,

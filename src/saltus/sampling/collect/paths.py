@@ -45,7 +45,7 @@ def simulate_paths(ensemble: Ensemble, times: np.ndarray) -> Paths:
         f"{total:,} trajectories at {len(times):,} times",
         "sl.statistics gives means, variances and histograms without keeping the paths.",
     )
-    counts = {
+    counts: Arrays = {
         name: np.empty((total, len(times)), kind) for name, kind in count_types(ensemble).items()
     }
     jumps, status = np.empty(total, np.int64), np.empty(total, np.int8)

@@ -5,7 +5,6 @@ population had when the stage began. That is a Fleming-Viot process with a short
 stationary law tends to the quasi-stationary one as the population grows.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -68,8 +67,8 @@ class StationaryQuestion:
             (network.species_index[name], span.start, self.limits[name])
             for name, span in bin_ranges(self.limits).items()
         )
-        given, derived = lowered.extras[: len(conditions)], lowered.extras[len(conditions) :]
-        return Integrator(step, *(given or [None]), derived, self.cross, bins), lowered
+        given = lowered.extras[0] if conditions else None
+        return Integrator(step, given, lowered.extras[len(conditions) :], self.cross, bins), lowered
 
     def _measured_stages(self, batch: Batch, worker: Worker) -> Iterator[Outcome]:
         """The outcome of each stage after the burn-in, with the status of the whole path so far."""
@@ -86,13 +85,10 @@ class StationaryQuestion:
             _check_start(batch, self.given)
         stage, jumps, status = Stage(), 0, np.zeros(len(batch), np.int8)
         for k, end in enumerate(ends):
-            part = dataclasses.replace(
-                worker, report=lambda s, k=k: worker.report((k + s) / len(ends))
-            )  # type: ignore[misc]
             outcome = batch.run(
                 integrator,
                 lowered,
-                part,
+                worker.for_part(k, len(ends)),
                 [end],
                 places=places,
                 output_rows=self.output_rows,
@@ -127,7 +123,7 @@ class StationaryQuestion:
         return chunk | Failures.listed(outcome.status) | {"sizes": sizes}
 
     def _reduced(self, batch: Batch, levels: Any, spreads: Any, sizes: np.ndarray) -> Arrays:
-        """`levels` is (stages, trajectories, outputs and the restart rate); `spreads` is about them."""
+        """From each stage's means and restart rate, (stages, trajectories, ...), and spreads."""
         level, means = levels.mean(axis=0), levels[..., :-1]
         within = (spreads + products(means - level[:, :-1], self.cross)).mean(axis=0)
 

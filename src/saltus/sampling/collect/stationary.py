@@ -61,7 +61,8 @@ def sample_stationary(
         message = f"restarts among only n = {n} trajectories bias the result; use n = 1000 or more."
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
-    between = level.group_spreads()[:, :, 0][(..., *[slice(size)] * (1 + cross))]
+    between = level.group_spreads()[:, :, 0, :size]
+    between = between[..., :size] if cross else between
     group_spreads = between + within.group_means().reshape(between.shape)
     spread = np.einsum("pg...,g->p...", group_spreads, groups.sizes / n)
     fields = histograms.fields(ensemble, failures.count > 0)

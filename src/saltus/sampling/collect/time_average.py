@@ -15,7 +15,7 @@ from saltus.sampling.tables import take
 
 class Integrals(NamedTuple):
     origin: Any
-    """The outputs at the start. Integrals are of the distance from here, which avoids cancellation."""
+    """The outputs at the start. Integrating the distance from here avoids cancellation."""
     first: Any
     second: Any
     restarts: Any

@@ -1,4 +1,4 @@
-"""The Itô chemical Langevin equation: Euler-Maruyama, with rates taken at the midpoint of the drift.
+"""The Itô chemical Langevin equation: Euler-Maruyama, with rates at the midpoint of the drift.
 
 The state moves only along reaction vectors, so every conservation law holds to rounding.
 """
@@ -121,7 +121,8 @@ def banded(condition: Expr, species: Collection[str]) -> Expr:
             return node
         band = call("*", Number(BAND), call("max", Number(0.0), *slopes))
         if node.op in ("==", "!="):
-            return call("<=" if node.op == "==" else ">", call("abs", gap), band)
+            within = call("and", call("<=", gap, band), call(">=", gap, call("neg", band)))
+            return within if node.op == "==" else call("not", within)
         return call(node.op, gap, band if node.op in (">", "<=") else call("neg", band))
 
     return rewrite(condition, widen)

@@ -87,7 +87,7 @@ class StepSize:
         return limit
 
     def steady_window(self, lane: Lane, width: Any) -> tuple[Any, Any, Any]:
-        """A window's end, whether the rates barely change with `t` in it, and their upper bounds."""
+        """A window's end, whether rates barely change with `t` in it, and their upper bounds."""
         edge = window_edge(lane.t, width)
         low, high = rate_bounds(self.model, lane, edge)
         steady = high - low <= jnp.maximum(self.tolerance * low, _MISSED_JUMPS / width)

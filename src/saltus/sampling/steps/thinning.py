@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from saltus.errors import Status
 from saltus.sampling.bits import uniform
 from saltus.sampling.lane import LATEST, NOTHING, THINNING_STREAM, Lane, Step, status_if
-from saltus.sampling.steps.exact import Race
+from saltus.sampling.steps.exact import Race, unpack
 from saltus.sampling.steps.windows import (
     FIRST_WIDTH,
     just_after,
@@ -46,7 +46,7 @@ class Thinning(Step):
         careful = (model.fold(jnp.minimum, low, jnp.inf) >= 0) | (16 * width <= jnp.maximum(t, 1))
         usable = (tight & careful) | (edge <= just_after(t))
 
-        wait, reaction = self.inner.unpack(self.inner.race(lane, high))
+        wait, reaction = unpack(self.inner.race(lane, high))
         crossed = t + wait >= edge
         end = jnp.where(usable, jnp.where(crossed, edge, t + wait), t)
         keep = usable & ~crossed & survives(self, lane, reaction, high, end)

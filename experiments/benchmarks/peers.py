@@ -1,0 +1,119 @@
+"""Other simulators, each at its best. Each function does the set-up and returns `run(n)`.
+
+`run` gives the final counts, (n, species), so that the benchmark can check that all simulate the
+same model. GillesPy2 and SBML have their own conventions for `2 A`, so they get explicit laws.
+"""
+
+import os
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _law(rate, reactants):
+    names = reactants.split()
+    factors = (
+        f"({s} - {names[:i].count(s)})" if s in names[:i] else s for i, s in enumerate(names)
+    )
+    return " * ".join([repr(float(rate)), *factors])
+
+
+def rebop(workload, sparse):
+    """The compiled core, without the xarray wrapper."""
+    import rebop
+
+    solver = rebop.Gillespie()
+    for rate, left, right in workload.reactions:
+        solver.add_reaction(
+            rate if isinstance(rate, str) else float(rate), left.split(), right.split()
+        )
+    core = solver.gillespie
+
+    def one(seed):
+        core.set_init(workload.init)
+        options = {"params": {}, "seed": seed, "sparse": sparse, "var_names": None}
+        return core.run(workload.t_end, workload.intervals, **options)[1]
+
+    return lambda n: np.array([[path[s][-1] for s in workload.init] for path in map(one, range(n))])
+
+
+def roadrunner(workload):
+    import roadrunner
+
+    runner = roadrunner.RoadRunner(workload.network().to_sbml(laws="stochastic"))
+    runner.setIntegrator("gillespie")
+    runner.integrator.variable_step_size = False
+    runner.integrator.seed = 1
+    runner.integrator.maximum_num_steps = 10**9
+    runner.timeCourseSelections = list(workload.init)
+
+    def one():
+        runner.reset()
+        return runner.simulate(0, workload.t_end, workload.intervals + 1)[-1].copy()
+
+    return lambda n: np.array([one() for _ in range(n)])
+
+
+def gillespy2(workload):
+    """The C++ solver, compiled once."""
+    import gillespy2
+
+    os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]  # scons
+    model = gillespy2.Model(name="benchmark")
+    model.add_species(
+        [gillespy2.Species(s, count, mode="discrete") for s, count in workload.init.items()]
+    )
+    for j, (rate, left, right) in enumerate(workload.reactions):
+        sides = ({s: side.split().count(s) for s in side.split()} for side in (left, right))
+        model.add_reaction(
+            gillespy2.Reaction(f"r{j}", *sides, propensity_function=_law(rate, left))
+        )
+    model.timespan(workload.times)
+    solver = gillespy2.SSACSolver(model=model)
+
+    def run(n):
+        paths = solver.run(number_of_trajectories=n, seed=1)
+        return np.array([[path[s][-1] for s in workload.init] for path in paths])
+
+    return run
+
+
+def textbook(workload, device="cpu"):
+    """vmap of a while_loop that splits its key at each jump. It keeps only the final state."""
+    species, width = list(workload.init), 256 if device == "cpu" else 2**15
+    sides = [(left.split(), right.split()) for _, left, right in workload.reactions]
+    change = np.array([[right.count(s) - left.count(s) for s in species] for left, right in sides])
+
+    def rates(x):
+        factors = [
+            [x[species.index(s)] - left[:i].count(s) for i, s in enumerate(left)]
+            for left, _ in sides
+        ]
+        return jnp.array(
+            [
+                r[0] * jnp.prod(jnp.array(f))
+                for r, f in zip(workload.reactions, factors, strict=True)
+            ]
+        )
+
+    def jump(state):
+        t, x, key = state
+        key, wait, choice = jax.random.split(key, 3)
+        partial = jnp.cumsum(rates(x))
+        t = t + jax.random.exponential(wait) / partial[-1]
+        reaction = jnp.sum(partial[:-1] <= jax.random.uniform(choice) * partial[-1])
+        return t, jnp.where(t <= workload.t_end, x + jnp.asarray(change)[reaction], x), key
+
+    def path(key):
+        start = 0.0, jnp.array(list(workload.init.values()), float), key
+        return jax.lax.while_loop(lambda state: state[0] <= workload.t_end, jump, start)[1]
+
+    tile = jax.jit(lambda seed: jax.vmap(path)(jax.random.split(jax.random.key(seed), width)))
+
+    def run(n):
+        with jax.enable_x64(True), jax.default_device(jax.devices(device)[0]):
+            return np.concatenate([tile(seed) for seed in range(-(-n // width))])
+
+    return run

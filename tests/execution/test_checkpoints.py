@@ -1,0 +1,125 @@
+import contextlib
+import shutil
+import sqlite3
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import saltus as sl
+
+SIS = sl.models.sis(N=30)
+pytestmark = pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
+
+
+class Counting(ThreadPoolExecutor):
+    trajectories = 0
+
+    def submit(self, function, task):
+        self.trajectories += len(task.args[0])
+        return super().submit(function, task)
+
+
+def stored(path):
+    with contextlib.closing(sqlite3.connect(path, timeout=60)) as database:
+        return database.execute("SELECT total(stop - start) FROM chunks").fetchone()[0]
+
+
+def test_a_killed_run_resumes_with_other_workers_and_its_own_seed(tmp_path):
+    path, n = tmp_path / "run.ckpt", 300_000
+    run = f"sl.simulate(sl.models.sis(N=30), [50], n={n}, checkpoint={str(path)!r})"
+    with subprocess.Popen([sys.executable, "-c", f"import saltus as sl; {run}"]) as process:
+        while process.poll() is None:
+            with contextlib.suppress(sqlite3.OperationalError):
+                if stored(path):
+                    process.kill()
+            time.sleep(0.01)
+    saved = stored(path)
+    assert 0 < saved < n
+    with Counting(3) as pool:
+        resumed = sl.simulate(SIS, [50], n=n, checkpoint=path, executor=pool)
+    assert pool.trajectories == n - saved
+    np.testing.assert_array_equal(
+        resumed.jumps, sl.simulate(SIS, [50], n=n, seed=resumed.seed).jumps
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"seed": 2}, "seed"),
+        ({"params": {"lam": 2.5}}, "params"),
+        ({"init": {"I": 3}}, "init"),
+        ({"n": 11}, "n"),
+        ({"times": [2]}, "times"),
+        ({"method": sl.FirstReaction()}, "method"),
+        ({"network": sl.models.sir()}, "network"),
+    ],
+)
+def test_another_run_is_refused_and_the_file_untouched(tmp_path, change, named):
+    run = {"network": SIS, "times": [1], "n": 10, "seed": 1, "checkpoint": tmp_path / "run"}
+    sl.statistics(**run)
+    before = run["checkpoint"].read_bytes()
+    with pytest.raises(sl.ModelError, match=f"differs in: {named}"):
+        sl.statistics(**run | change)
+    assert run["checkpoint"].read_bytes() == before
+
+
+def test_foreign_truncated_and_newer_files_are_refused(tmp_path):
+    path = tmp_path / "run"
+    sl.simulate(SIS, [1], n=5000, checkpoint=path)
+    whole = path.read_bytes()
+    for content in (b"my notes\n" * 50, b"x", whole[: len(whole) // 2]):
+        path.write_bytes(content)
+        with pytest.raises(sl.ModelError, match="cannot be read"):
+            sl.simulate(SIS, [1], n=5000, checkpoint=path)
+        assert path.read_bytes() == content
+    path.write_bytes(whole)
+    with contextlib.closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE saltus SET format_version = 99")
+    with pytest.raises(sl.ModelError, match="Upgrade"):
+        sl.simulate(SIS, [1], n=5000, checkpoint=path)
+
+
+def test_a_full_disk_keeps_what_was_saved(tmp_path, monkeypatch):
+    path, connect = tmp_path / "run", sqlite3.connect
+
+    def small_disk(*args, **options):
+        database = connect(*args, **options)
+        database.execute("PRAGMA max_page_count = 100")
+        return database
+
+    options = {"n": 50_000, "seed": 1}
+    with monkeypatch.context() as patch, pytest.raises(sl.SimulationError, match="disk is full"):
+        patch.setattr(sqlite3, "connect", small_disk)
+        sl.simulate(SIS, [1], checkpoint=path, **options)
+    assert 0 < stored(path) < 50_000
+    resumed = sl.simulate(SIS, [1], checkpoint=path, **options)
+    np.testing.assert_array_equal(resumed.counts["I"], sl.simulate(SIS, [1], **options).counts["I"])
+
+
+KEPT = {
+    "paths": lambda **o: sl.simulate(SIS, [1, 2], **o).counts["I"],
+    "jumps": lambda **o: sl.simulate(SIS, t_max=0.1, **o).times,
+    "statistics": lambda **o: sl.statistics(SIS, [1], distribution={"I": 3}, **o).variance["I"],
+    "stationary": lambda **o: sl.stationary(SIS, burn_in=1, duration=1, given="I > 9", **o).mean[
+        "I"
+    ],
+    "passage": lambda **o: sl.first_passage(SIS, "I < 12", **o).time,
+    "sensitivity": lambda **o: sl.sensitivity(SIS, [1], wrt="lam", **o).gradient["I", "lam"],
+}
+KEPT_RUN = {"n": 4, "params": {"lam": [1, 2]}}
+
+
+@pytest.mark.parametrize("question", KEPT)
+def test_format_1_resumes_into_the_same_random_streams(tmp_path, question):
+    """Each file holds the first of two sweep points, at seed 1. They are kept for good."""
+    path = shutil.copy(Path(__file__).parent / "format_1" / f"{question}.ckpt", tmp_path)
+    with Counting(1) as pool:
+        resumed = KEPT[question](checkpoint=path, executor=pool, **KEPT_RUN)
+    assert pool.trajectories == 4
+    np.testing.assert_allclose(resumed, KEPT[question](seed=1, **KEPT_RUN), rtol=1e-6)

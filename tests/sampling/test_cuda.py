@@ -1,0 +1,100 @@
+"""Every kernel lowers for CUDA. None has been run on a GPU; its configuration is run on the CPU."""
+
+import dataclasses
+import re
+
+import jax
+import jax.extend
+import numpy as np
+import pytest
+
+import saltus as sl
+from saltus.sampling import batch
+from saltus.sampling.backend import backend_for
+from saltus.sampling.loop import Loop
+
+SIS = sl.models.sis(N=30)
+FORCED = sl.Network(
+    "0 -> X @ k * t; X -> 0 @ 1", {"k": 9}, {"X": 5}, [sl.Event("t >= 1", {"X": 9})]
+)
+RING = sl.Network(";".join(f"X{i} -> X{(i + 1) % 99} @ 1" for i in range(99)), init={"X0": 9})
+METHODS = [sl.Direct(), sl.FirstReaction(), sl.TauLeap(), sl.Langevin()]
+QUESTIONS = {
+    "paths": lambda net, **o: sl.simulate(net, [1, 2], **o).jumps,
+    "jumps": lambda net, **o: sl.simulate(net, t_max=1, **o).times,
+    "passage": lambda net, **o: sl.first_passage(net, f"{net.species[0]} < 9", **o).time,
+    "stationary": lambda net, **o: sl.stationary(
+        net,
+        burn_in=9,
+        duration=1,
+        given=f"{net.species[0]} < 99",
+        distribution={net.species[0]: 30},
+        **o,
+    ).distribution[net.species[0]],
+    "sensitivity": lambda net, **o: (
+        sl.sensitivity(net, [1], wrt=[*net.params][:1], **o).stderr.matrix
+    ),
+}
+CASES = [
+    *[(q, "sis", m) for q in list(QUESTIONS)[:4] for m in METHODS],
+    *[("paths", "forced", m) for m in METHODS],
+    *[("sensitivity", name, sl.Direct()) for name in ("sis", "forced")],
+    *[("paths", name, sl.Direct()) for name in ("ring", "chain")],
+]
+NETWORKS = {"sis": SIS, "forced": FORCED, "ring": RING, "chain": sl.models.chain(M=20)}
+
+
+class Lowered(Exception):
+    pass
+
+
+def loops(jaxpr):
+    """(primitive, body) of every loop, however deeply nested."""
+    for equation in jaxpr.eqns:
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            if equation.primitive.name in ("scan", "while"):
+                yield equation, inner
+            yield from loops(inner)
+
+
+@pytest.mark.parametrize(
+    ("question", "network", "method"), CASES, ids=lambda v: str(v).split("(")[0]
+)
+def test_kernels_lower_for_cuda_with_a_clean_hot_loop(question, network, method, monkeypatch):
+    def lower(loop, chunk, output_rows, *_):
+        loop = Loop(loop.collector, backend_for("gpu", loop.collector.step.model))
+        with jax.enable_x64(True):
+            arguments = loop.shapes(chunk, output_rows), chunk, np.int64(0), np.int32(0)
+            run = jax.jit(loop.run)
+            exported = jax.export.export(run, platforms=["cuda"])(*arguments)
+            raise Lowered(exported, run.trace(*arguments).jaxpr, loop.backend.burst)
+
+    monkeypatch.setattr(batch, "run_kernel", lower)
+    with pytest.raises(Lowered) as caught:
+        QUESTIONS[question](NETWORKS[network], method=method, n=1)
+    exported, jaxpr, burst = caught.value.args
+    assert exported.platforms == ("cuda",)
+    assert "custom_call" not in exported.mlir_module()
+    [hot] = [body for loop, body in loops(jaxpr.jaxpr) if loop.params.get("length") == burst]
+    assert not re.findall(r"\b(?:while|cond|scatter\S*|\w*callback)\[", str(hot))
+
+
+@pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
+@pytest.mark.parametrize("question", ["paths", "jumps", "stationary"])
+def test_the_gpu_configuration_gives_the_same_answers(question, monkeypatch):
+    expected = QUESTIONS[question](SIS, n=300, seed=1)
+
+    def like_a_gpu(_, model):
+        gpu = backend_for("gpu", model)
+        return dataclasses.replace(gpu, lanes=64, trajectories=512)
+
+    monkeypatch.setattr(batch, "backend_for", like_a_gpu)
+    np.testing.assert_allclose(QUESTIONS[question](SIS, n=300, seed=1), expected, rtol=1e-12)
+
+
+def test_sample_path_lowers_for_cuda():
+    path = jax.jit(jax.vmap(lambda key: sl.sample_path(SIS, [1], key).counts["I"]))
+    exported = jax.export.export(path, platforms=["cuda"])(
+        jax.random.split(jax.random.PRNGKey(0), 4)
+    )
+    assert exported.out_avals[0].shape == (4, 1)
