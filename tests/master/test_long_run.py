@@ -99,3 +99,13 @@ def test_a_driven_cycle_has_a_current_and_oscillates():
     assert_allclose(chain.stationary(), 1 / 3)
     assert_allclose(chain.currents().toarray(), 0.5 * (forward - forward.T), atol=1e-15)
     assert_allclose(chain.relaxation_rates(), 3.75 + 0.75j * np.sqrt(3) * np.array([-1, 1]))
+
+
+def test_sir_final_size_on_half_a_million_states():
+    law = stationary_law(sl.models.sir(), "R", 1000)
+    assert_allclose(law[1], 1 / (1 + 2 * 0.999), rtol=1e-12)
+    assert_allclose(law[:200].sum(), 0.5, atol=0.005)
+    final_size = 1 + special.lambertw(-2 * np.exp(-2)).real / 2
+    assert_allclose(
+        np.average(np.arange(200, 1001), weights=law[200:]), 1e3 * final_size, rtol=5e-3
+    )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from saltus.theory.master.chain import Chain
-from saltus.theory.master.space import PANEL
+from saltus.theory.master.space import ONE_WAY, PANEL
 
 
 @jax.custom_jvp
@@ -47,6 +47,8 @@ def occupation(chain: Chain, kill: Any, block: int) -> Callable[[Any], Any]:
     That is b -> b (K - Q)^-1, for the generator Q of the rates that stay in the space and the
     diagonal K of the positive rates `kill`. No move may jump over a block of states.
     """
+    if block == ONE_WAY:
+        return _substitution(chain, kill)
     size = len(kill)
 
     def in_blocks(array: Any) -> Any:
@@ -82,6 +84,18 @@ def occupation(chain: Chain, kill: Any, block: int) -> Callable[[Any], Any]:
         return blocks.ravel()
 
     return solve
+
+
+def _substitution(chain: Chain, kill: Any) -> Callable[[Any], Any]:
+    """With no cycles nothing is eliminated: the time in a state follows from the earlier ones."""
+    stay = reciprocal(chain.rates.sum(axis=0) + kill)
+    inflow, sources = (array.T for array in chain.inflow())
+
+    def visit(state: Any, time: Any) -> Any:
+        entries = time[state] + (inflow[state] * time[sources[state]]).sum()
+        return jax.lax.dynamic_update_index_in_dim(time, entries * stay[state], state, 0)
+
+    return lambda law: jax.lax.fori_loop(0, len(kill), visit, law)
 
 
 def _eliminate(fates: Any, row: tuple[Any, ...]) -> tuple[Any, Any]:

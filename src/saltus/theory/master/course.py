@@ -158,8 +158,8 @@ def _flow(
     if not plan.stiff:
         step, order, most = propagate.explicit_step(chain), 5, plan.max_steps
     elif smooth:
-        step = propagate.extrapolated_step(chain, plan.block)
-        order, most = propagate.EXTRAPOLATED, MAX_IMPLICIT_STEPS
+        order, most = 6 if span.dtype == jnp.float64 else 4, MAX_IMPLICIT_STEPS
+        step = propagate.extrapolated_step(chain, plan.block, order)
     else:
         step, order, most = propagate.laguerre_step(chain(0.0), plan.block), 12, MAX_IMPLICIT_STEPS
     cautious = 1 / jnp.maximum(chain(0.0).exit.max(), 1.0)

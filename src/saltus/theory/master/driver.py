@@ -93,4 +93,6 @@ def _solve_alike(
 
     # Under the caller's jit the spaces are constants, which XLA would take minutes to fold.
     spaces = jax.lax.optimization_barrier(spaces)
+    if len(chosen) == 1:  # a loop would hide the rule from a second pass of reverse mode
+        return jax.tree.map(lambda leaf: leaf[None], at_point(_rows((chosen, inputs), 0)))
     return jax.lax.map(at_point, (chosen, inputs))

@@ -17,7 +17,6 @@ from saltus.theory.master.chain import Chain
 
 NEGLIGIBLE_WEIGHT = 1e-30
 LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0
-EXTRAPOLATED = 6
 
 
 class Flow(NamedTuple):
@@ -109,9 +108,9 @@ def laguerre_step(chain: Chain, block: int) -> Step:
     return step
 
 
-def extrapolated_step(chain_at: Callable[[Any], Chain], block: int) -> Step:
+def extrapolated_step(chain_at: Callable[[Any], Chain], block: int, order: int) -> Step:
     """For stiff rates that vary: implicit Euler in 1, 2, ... parts, extrapolated to no step."""
-    parts = range(1, EXTRAPOLATED + 1)
+    parts = range(1, order + 1)
 
     def weight(n: int, among: range) -> float:
         return math.prod(n / (n - m) for m in among if m != n) * (n in among)
@@ -134,7 +133,9 @@ def extrapolated_step(chain_at: Callable[[Any], Chain], block: int) -> Step:
 
         sums = flow, jnp.zeros_like(flow.law)
         (end, error), _ = jax.lax.scan(refine, sums, jnp.asarray(table, h.dtype))
-        return end, jnp.abs(error).sum()
+        # No step is short enough to remove the rounding that the weights magnify.
+        rounding = 2 * jnp.finfo(h.dtype).eps * sum(n * abs(gap) for n, _, gap in table)
+        return end, jnp.maximum(jnp.abs(error).sum() - rounding, 0.0)
 
     return step
 

@@ -107,7 +107,7 @@ class Sizer:
                 yield tight, most
 
     def first_box(self, free: np.ndarray, tails: float = 1.0) -> Box:
-        """The pilot's range with a share of its tails, except for the `free` and the capped species."""
+        """The pilot's range with a share of its tails, but for `free` and capped species."""
         open_ended = free | self.capped
         if open_ended.all():
             return Box(np.zeros_like(self.caps), self.caps)

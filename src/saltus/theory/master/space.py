@@ -12,6 +12,7 @@ from saltus.network.rate_matrix import Transitions
 
 PANEL = 32
 """Blocks of the elimination that are wider than this are a whole number of panels."""
+ONE_WAY = 1
 
 
 class Graph(NamedTuple):
@@ -80,18 +81,28 @@ def adjacency(targets: np.ndarray, weights: np.ndarray) -> Any:
 
 
 def banded(graph: Graph) -> tuple[Graph, int]:
-    """The states renumbered so that moves are short, and a block size that no move jumps over."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+    """The states renumbered for elimination, and a block size that no move jumps over.
 
-    order = reverse_cuthill_mckee(adjacency(graph.targets, graph.targets >= 0))
-    renumber = np.append(np.argsort(order), -1).astype(np.int32)
-    rates = None if graph.rates is None else graph.rates[:, order]
-    renumbered = Graph(graph.counts[order], renumber[graph.targets[:, order]], graph.cut, rates)
-    graph = min(graph, renumbered, key=_bandwidth)
-    width, size = _bandwidth(graph), len(order)
+    Without cycles the size is ONE_WAY instead: every move then leads to a later state.
+    """
+    from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+    moves, size = adjacency(graph.targets, graph.targets >= 0), len(graph.counts)
+    classes, labels = connected_components(moves, connection="strong")
+    sources, ends = moves.nonzero()
+    if classes == size and (labels[sources] >= labels[ends]).all():
+        return _renumbered(graph, np.argsort(-labels)), ONE_WAY
+    graph = min(graph, _renumbered(graph, reverse_cuthill_mckee(moves)), key=_bandwidth)
+    width = _bandwidth(graph)
     if width <= PANEL // 2:
         return graph, PANEL // 2
     return graph, PANEL * math.ceil((size if 2 * width > size else width) / PANEL)
+
+
+def _renumbered(graph: Graph, order: np.ndarray) -> Graph:
+    number = np.append(np.argsort(order), -1).astype(np.int32)
+    rates = None if graph.rates is None else graph.rates[:, order]
+    return Graph(graph.counts[order], number[graph.targets[:, order]], graph.cut, rates)
 
 
 def _bandwidth(graph: Graph) -> int:
@@ -102,7 +113,7 @@ def _bandwidth(graph: Graph) -> int:
 def laid_out(graph: Graph, origin: np.ndarray, block: int, searchable: bool) -> Space:
     """`graph` in a whole number of blocks; a `block` of 0 is for no elimination."""
     used = len(graph.counts)
-    size = block if block >= used else rounded_up(used)
+    size = block if block >= max(used, PANEL) else rounded_up(used)
     size += -size % (block or 1)
     padding = (0, 0), (0, size - used)
     counts = np.pad(graph.counts, padding[::-1], mode="edge")
