@@ -1,7 +1,7 @@
 """A network with the parameters and initial counts of one call, broadcast into a sweep."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +93,7 @@ def make_sweep(
     network: Network,
     params: Mapping[str, Any] | None,
     init: Mapping[str, Any] | None,
-    more_shapes: Sequence[tuple[int, ...]] = (),
+    *more_shapes: tuple[int, ...],
 ) -> Sweep:
     """Check the overrides of one call, and broadcast them with each other and `more_shapes`."""
     if not isinstance(network, Network):

@@ -187,7 +187,7 @@ def make_ensemble(
             raise ModelError(
                 f"init[{name!r}] has counts for {counts.shape[-1]} paths, but n is {n}."
             )
-    sweep = make_sweep(network, params, init, [counts.shape[:-1] for counts in given.values()])
+    sweep = make_sweep(network, params, init, *(counts.shape[:-1] for counts in given.values()))
     sweep = dataclasses.replace(
         sweep, init={k: v for k, v in sweep.init.items() if k not in varied}
     )
