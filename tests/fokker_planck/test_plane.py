@@ -50,3 +50,19 @@ def test_the_first_of_three_alleles_to_be_lost():
     # Littler's formula for the time until one of them is gone.
     exact = sum((1 - p) * np.log(1 - p) - p * np.log(p) for p in (x, y, z))
     assert fate.mean_time == pytest.approx(exact, rel=0.03)
+
+
+def test_a_small_epidemic_is_close_to_its_jump_process():
+    # Each row of the embedded chain passes its probability on to rows with fewer susceptibles.
+    N, first = 60, 6
+    visits = np.zeros((N + 1, N + 2))
+    visits[N - first, first] = 1
+    for S in range(N - first, -1, -1):
+        infection = 2 * S / (2 * S + N)
+        for I in range(N - S, 0, -1):
+            visits[S, I - 1] += (1 - infection) * visits[S, I]
+            visits[S - 1, I + 1] += infection * visits[S, I]
+    network = sl.models.sir(N=N, I0=first)
+    law = sl.stationary(network, distribution={"S": N}, method=sl.FokkerPlanck())
+    assert np.abs(np.cumsum(law.distribution["S"] - visits[:, 0])).max() < 0.015
+    assert law.mean["I"] == 0

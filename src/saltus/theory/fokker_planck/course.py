@@ -20,6 +20,7 @@ from saltus.theory.fokker_planck.verdict import (
     Verdict,
     need_of_cells,
     verdict,
+    yardstick,
 )
 
 ALL_ARRIVED = 1e-18
@@ -38,6 +39,8 @@ class Watch(NamedTuple):
     """The time integral of `scheme.added_diffusion`."""
     reach: Any
     """The largest probability that each node has held."""
+    every_count: Any
+    """Whether the mesh has kept still, and seen every count."""
 
 
 class State(NamedTuple):
@@ -125,6 +128,7 @@ def _on_two_meshes(
         Status.TRUNCATED: watch.edge > EDGE_LIMIT,
     }
     need = need_of_cells(problem, watch.diffusion, watch.reach)
+    coarse = yardstick(fine, coarse, watch.every_count)
     return fine, coarse, lambda error: verdict(error, failures, need)
 
 
@@ -170,7 +174,9 @@ def _initial(problem: Problem, row: schedule.Timetable, start: Any) -> State:
     law = Mesh.uniform(window, problem.cells).deposit(point, 1.0)
     zero = jnp.zeros((), law.dtype)
     negative = (start < 0).any().astype(law.dtype)
-    watch = Watch(zero, zero, zero, negative, jnp.zeros_like(window), jnp.zeros_like(law))
+    watch = Watch(
+        zero, zero, zero, negative, jnp.zeros_like(window), jnp.zeros_like(law), jnp.array(True)
+    )
     met = (outcome_at_start(problem, region) == np.arange(problem.outcomes)).astype(law.dtype)
     arrived = jnp.stack([met, 0 * met])
     return State(jnp.int32(0), zero, region, window, law, 1 - met.sum(), arrived, watch)
@@ -197,6 +203,7 @@ def _step(
         stages=old.stages + stages + STEP_COST,
         edge=jnp.maximum(old.edge, state.survival * law.sum(where=mesh.at_open_edge(region))),
         invalid=jnp.maximum(old.invalid, state.survival * law.sum(where=field.invalid)),
+        every_count=old.every_count & mesh.sees_every_count() & ~travel.any(),
     )
     if plane.dimension == 2:
         diffusion = step * scheme.added_diffusion(plane, mesh, rates, field, law)

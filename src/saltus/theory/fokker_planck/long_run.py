@@ -35,6 +35,7 @@ from saltus.theory.fokker_planck.verdict import (
     need_of_cells,
     relative,
     verdict,
+    yardstick,
 )
 from saltus.theory.fokker_planck.zoom import PLANE_DEPTH, tied_to_walls, zoom
 
@@ -121,7 +122,8 @@ def _on_two_meshes(
 
     mesh, coarse = zoom(problem.coarsened(), fixed_region, rough)
     fine = chain_on(problem, region, tied_to_walls(mesh.halved(), region), params)
-    return solve(fine, params)[1], coarse
+    answer = solve(fine, params)[1]
+    return answer, yardstick(answer, coarse, fine.mesh.sees_every_count())
 
 
 def stationary(

@@ -55,6 +55,14 @@ class Mesh(NamedTuple):
     def cell_sizes(self) -> Any:
         return functools.reduce(jnp.outer, map(cell_widths, self.gaps))
 
+    def sees_every_count(self) -> Any:
+        """Whether this is a plane whose cells are at most one count wide.
+
+        At one count the scheme on a still mesh is the master equation, and below that it moves
+        towards the diffusion. A coarser mesh smears the law, and would be no guide to its error.
+        """
+        return (len(self.gaps) == 2) & (jnp.stack([gap[0] for gap in self.gaps]) <= 1).all()
+
     def halved(self) -> "Mesh":
         """The mesh with a new node in the middle of every gap."""
         axes = tuple(
@@ -109,6 +117,7 @@ def fitted_window(problem: Problem, region: Region, wanted: Any) -> Any:
     rounding = 16 * cells * jnp.finfo(low.dtype).eps * high
     width = jnp.maximum(high - low, jnp.maximum(NARROWEST, rounding))
     whole = box[1] - box[0] <= jnp.maximum(width, 2 * NARROWEST)
+    whole |= (len(cells) == 2) & (box[1] - box[0] <= cells.min()).all()
     width = jnp.where(whole, region.high - region.low, width)
     if problem.square:
         width = cells * (width / cells).max()

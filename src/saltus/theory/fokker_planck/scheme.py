@@ -71,7 +71,9 @@ def central_rates(plane: Plane, mesh: Mesh, field: Field, velocity: Any = 0.0) -
     They have exactly the drift and the diffusion wherever that takes no negative rate. Elsewhere
     they have the least extra diffusion that avoids one.
     """
-    drift = _shared_drift(plane, field, jnp.zeros((*mesh.shape, plane.dimension)) + velocity)
+    velocity += jnp.zeros((*mesh.shape, plane.dimension))
+    drift = _shared_drift(plane, field, velocity)
+    drift = jnp.where(mesh.sees_every_count() & ~velocity.any(), field.drift, drift)
     step = jnp.stack([mesh.gaps[np.flatnonzero(way)[0]][0] for way in plane.directions])
     flow = jnp.where(field.outcome[..., None] < 0, drift * step, 0.0)
     # A trace of flow against the drift keeps every node that diffusion can reach reachable.

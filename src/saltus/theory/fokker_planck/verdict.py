@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from saltus.errors import Status
@@ -33,6 +34,15 @@ def verdict(error: Any, failures: Mapping[Status, Any], need: Any) -> Verdict:
     refine = ~(need < 0.45 * need.max())
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     return Verdict(error, failure.astype(error.dtype), refine.astype(error.dtype))
+
+
+def yardstick(fine: Any, coarse: Any, every_count: Any) -> Any:
+    """What to compare `fine` with: itself, if its mesh saw every count (see `Mesh`)."""
+
+    def choose(own: Any, other: Any) -> Any:
+        return jnp.where(every_count, own, other) if own.shape == other.shape else other
+
+    return jax.tree.map(choose, fine, coarse)
 
 
 def need_of_cells(problem: Problem, diffusion: Any, law: Any) -> Any:
