@@ -26,7 +26,7 @@ def run(trajectories):
 
 
 def compare(sweep, lambdas=(0.5, 1, 1.5, 2, 2.5, 3)):
-    """Print the means beside those of the master equation, and return the gaps in standard errors."""
+    """Print the means beside the master equation's, and return the gaps in standard errors."""
     exact = sl.statistics(SIS, [T_END], params={"lam": lambdas}, method=sl.MasterEquation())
     rows = [np.abs(LAMBDAS - lam).argmin() for lam in lambdas]
     mean, stderr, truth = (

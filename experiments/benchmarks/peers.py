@@ -46,7 +46,6 @@ def roadrunner(workload):
     runner.setIntegrator("gillespie")
     runner.integrator.variable_step_size = False
     runner.integrator.seed = 1
-    runner.integrator.maximum_num_steps = 10**9
     runner.timeCourseSelections = list(workload.init)
 
     def one():

@@ -57,7 +57,8 @@ def checkpoints():
 
 def memory():
     for power in (7, 8):
-        run = f"sl.statistics(sl.models.sis(), [0.005, 0.01], n=10**{power}, distribution={{'I': 1000}})"
+        options = f"n=10**{power}, distribution={{'I': 1000}}"
+        run = f"sl.statistics(sl.models.sis(), [0.005, 0.01], {options})"
         peak = "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
         took, kilobytes = timing.timed(
             lambda run=run, peak=peak: in_new_process(f"import re, saltus as sl; {run}; {peak}")

@@ -6,6 +6,7 @@ import pytest
 from laws import assert_close
 
 import saltus as sl
+from saltus.sampling.backend import Backend
 
 SIS = sl.models.sis(N=30)
 FORCED = sl.Network(
@@ -87,3 +88,12 @@ def test_nothing_global_or_shared_is_changed():
     result = sl.statistics(SIS, [1], params={"lam": lam}, seed=1)
     assert SIS.params["lam"] == 2 and lam.flags.writeable
     assert result.mean["I"].dtype == np.float64 and not jax.config.jax_enable_x64
+
+
+def test_an_xla_that_refuses_the_tuning_gives_the_same_paths(monkeypatch):
+    expected = sl.simulate(SIS, [1], n=300, seed=6)
+    options = property(lambda backend: {"no_such_option": 1} if backend.tuned else {})
+    monkeypatch.setattr(Backend, "compiler_options", options)
+    with pytest.warns(RuntimeWarning, match="slower"):
+        plain = sl.simulate(SIS, np.ones(5000), n=300, seed=6)  # a shape not yet compiled
+    np.testing.assert_array_equal(plain.jumps, expected.jumps)

@@ -28,10 +28,13 @@ class Backend:
     output: int
     """The usual size of a chunk's output, in numbers."""
     native: bool
+    """Whether scalar loops are cheap, as on a CPU."""
+    tuned: bool
+    """Whether to ask XLA for what `compiler_options` and `as_one_routine` describe."""
 
     @property
     def compiler_options(self) -> dict[str, Any]:
-        if not self.native:
+        if not self.tuned:
             return {}
         return {
             "xla_cpu_prefer_vector_width": 512,
@@ -51,7 +54,7 @@ class Backend:
         about as much as the work. The attributes are those XLA gives its own small loops.
         `inputs` is handed back too, because JAX 0.10 aborts on a routine with an unused argument.
         """
-        if not (self.native and _ROUTINES_ARE_TESTED):
+        if not (self.tuned and _ROUTINES_ARE_TESTED):
             return function(state, inputs, *more), inputs
 
         def routine(state: Any, inputs: Any, *more: Any) -> tuple[Any, Any]:
@@ -105,6 +108,6 @@ def backend_for(platform: str, model: Model) -> Backend:
         # Scalar code rounds a leap's long formulas differently, which would make a path depend on
         # its chunk. So leaps always run abreast, in few enough lanes to suit small jobs too.
         lanes, few = (16, 0) if model.leaps else (lanes, max(lanes // 10, 4))
-        return Backend(lanes, None, few, trajectories, 2**20, native=True)
+        return Backend(lanes, None, few, trajectories, 2**20, native=True, tuned=True)
     lanes = 2**15 if numbers < 400 else 2**11
-    return Backend(lanes, 64, 0, 8 * lanes, 2**25, native=False)
+    return Backend(lanes, 64, 0, 8 * lanes, 2**25, native=False, tuned=False)

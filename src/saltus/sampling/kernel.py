@@ -3,7 +3,9 @@
 import functools
 import threading
 import time
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,24 +17,34 @@ from saltus.sampling.loop import EMPTY, JUMPS, RUNNING, Loop, State
 
 SLICE_SECONDS = 0.15
 """How long the host waits between looks at Ctrl-C, failures and progress."""
+_LEAST_BUDGET = 32
 _LONG_PATH = 2**20
 _compiling = threading.Lock()
 
 
-class Kernel:
-    def __init__(self, loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> None:
-        self.shapes = loop.shapes(chunk, output_rows)
-        self.budget = 2**21 // (loop.backend.lanes * max(1, loop.collector.step.model.species // 4))
-        self.budget = max(self.budget, 64)
-        here = jax.sharding.make_single_device_sharding(device)
-        options = loop.backend.compiler_options
-        run = jax.jit(loop.run, in_shardings=here, donate_argnums=(0, 1), compiler_options=options)
-        self.run = run.lower(self.shapes, chunk, np.int64(0), np.int32(0)).compile()
-
-
 @functools.lru_cache(maxsize=64)
-def _kernel(loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> Kernel:
-    return Kernel(loop, chunk, output_rows, device)
+def _compiled(loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> tuple[Any, State]:
+    """The kernel, and the shapes of its state."""
+    shapes = loop.shapes(chunk, output_rows)
+    here = jax.sharding.make_single_device_sharding(device)
+    options = loop.backend.compiler_options
+    run = jax.jit(loop.run, in_shardings=here, donate_argnums=(0, 1), compiler_options=options)
+    try:
+        return run.lower(shapes, chunk, np.int64(0), np.int32(0)).compile(), shapes
+    except jax.errors.JaxRuntimeError as error:
+        if not loop.backend.tuned:
+            raise
+        message = f"this XLA refused saltus's tuning, so runs will be slower: {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        plain = replace(loop, backend=replace(loop.backend, tuned=False))
+        return _compiled(plain, chunk, output_rows, device)
+
+
+def _first_budget(loop: Loop) -> int:
+    """Steps that take some milliseconds. After them, the clock sets the size of a slice."""
+    model = loop.collector.step.model
+    cost = (1 + max(len(model.laws), model.species) // 8) * (100 if model.leaps else 1)
+    return max(2**21 // (loop.backend.lanes * cost), _LEAST_BUDGET)
 
 
 def run_kernel(
@@ -47,19 +59,19 @@ def run_kernel(
     with jax.enable_x64(True):
         shapes = Chunk(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in chunk))
         with _compiling:
-            kernel = _kernel(loop, shapes, output_rows, device)
+            kernel, blank = _compiled(loop, shapes, output_rows, device)
         count = int(chunk.count)
-        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), kernel.shapes)
-        budget, solo = kernel.budget, -1
+        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
+        budget, solo = _first_budget(loop), -1
         while True:
             if worker.cancelled.is_set():
                 raise Cancelled
             began = time.perf_counter()
-            state, chunk = kernel.run(state, chunk, np.int64(budget), np.int32(solo))
+            state, chunk = kernel(state, chunk, np.int64(budget), np.int32(solo))
             unfinished = count - int(state.issued) + np.count_nonzero(_phases(state) != EMPTY)
             if int(state.spent) >= budget:
                 growth = SLICE_SECONDS / (time.perf_counter() - began)
-                budget = max(int(budget * min(growth, 8)), 64)
+                budget = max(int(budget * min(growth, 8)), _LEAST_BUDGET)
             worker.report(1 - unfinished / count)
             if inspect is not None:
                 inspect(np.asarray(state.endings)[:count])

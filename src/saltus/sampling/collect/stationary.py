@@ -26,7 +26,6 @@ MAX_COVARIANCE_OUTPUTS = 32
 """Every pair of outputs costs a multiplication at every jump."""
 FALSE_ALARMS = 1e-3
 SMALL_POPULATION = 200
-_TIME_BATCHES = 16
 
 
 def sample_stationary(
@@ -131,14 +130,19 @@ def _run(ensemble: Ensemble, question: StationaryQuestion, merge: Any) -> None:
 
 
 def _allow_for_restarts(stderr: Any, stages: Any, restarted: Any) -> tuple[Any, Any]:
-    """Restarts tie trajectories together, so also judge the error by batches of time.
+    """Restarts tie trajectories together, so also judge the error from stage to stage.
 
     Returns the larger error, and for each point the most by which it grew.
     """
     if not restarted.any():
         return stderr, np.ones(len(stderr))
-    batches = stages.reshape(len(stages), _TIME_BATCHES, -1, stages.shape[-1]).mean(axis=2)
-    by_time = batches.std(axis=1, ddof=1) / np.sqrt(_TIME_BATCHES)
+    count, away = stages.shape[1], stages - stages.mean(axis=1, keepdims=True)
+    variance = np.square(away).mean(axis=1)
+    lagged = (away[:, 1:] * away[:, :-1]).sum(axis=1) / np.maximum(count * variance, 1e-300)
+    # The stages as an AR(1) series, whose lag-one correlation a short sample understates.
+    memory = np.clip((count * lagged + 1) / (count - 4), 0, 0.85)
+    independent = count * (1 - memory) / (1 + memory)
+    by_time = np.sqrt(variance / (independent - 1))
     widened = np.where(restarted[:, None], np.maximum(stderr, by_time), stderr)
     growth = np.divide(widened, stderr, out=np.ones_like(stderr), where=stderr > 0)
     return widened, growth[:, :-1].max(axis=1)
