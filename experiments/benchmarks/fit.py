@@ -1,7 +1,7 @@
 """The SIS fit by linear noise: cold, again on new data, and by SciPy on the same loss.
 
 SciPy gets the equations reduced by hand to the mean and variance of I, the same tolerances,
-guess and weights, and whichever of its integrators and least-squares methods is fastest.
+guess and weights, with its default methods and with whichever others are fastest.
 """
 
 import itertools
@@ -66,18 +66,23 @@ def compare(guess, fresh):
     ours = [timed(by_saltus, data, guess) for data in fresh]
     seconds = statistics.median(seconds for seconds, _ in ours)
     rivals = {}
-    for choice in itertools.product(("LSODA", "DOP853"), ("trf", "lm")):
+    for choice in itertools.product(("RK45", "LSODA", "DOP853"), ("trf", "lm")):
         try:
             runs = [timed(by_scipy, data, guess, *choice) for data in fresh]
         except OverflowError:
             continue
         if np.allclose([x for _, x in runs], [x for _, x in ours], rtol=1e-4):
             rivals[", ".join(choice)] = statistics.median(seconds for seconds, _ in runs)
-    verdict = "SciPy does not reach the same estimates"
-    if rivals:
-        best = min(rivals, key=rivals.get)
-        verdict = f"SciPy ({best}) {1e3 * rivals[best]:.0f} ms: {rivals[best] / seconds:.1f} times"
-    print(f"refit from {guess}: {1e3 * seconds:.1f} ms; {verdict}")
+    print(f"refit from {guess}: {1e3 * seconds:.1f} ms")
+    for title, choice in (
+        ("defaults", "RK45, trf"),
+        ("best", min(rivals, key=rivals.get, default=0)),
+    ):
+        if choice in rivals:
+            ratio = rivals[choice] / seconds
+            print(f"  SciPy's {title} ({choice}): {1e3 * rivals[choice]:.0f} ms, {ratio:.1f} times")
+        else:
+            print(f"  SciPy's {title}: does not reach the same estimates")
 
 
 def main():

@@ -27,8 +27,10 @@ from saltus.fitting.quantities import (
     with_outputs,
 )
 from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
 from saltus.results.records import Stationary, Statistics
 from saltus.theory.base import Theory
+from saltus.theory.moments import LinearNoise, MeanField
 
 
 def from_statistics(
@@ -43,6 +45,8 @@ def from_statistics(
     why = f"That is all that both this data and {type(method).__name__} give."
     chosen = chosen_statistics(experiment.match, possible, why)
     plan = statistics_to_match(len(pairs), histograms, possible, chosen)
+    if chosen is None and "distribution" in possible:
+        plan = [(s, of) for s, of in plan if s == "distribution" or source.is_new(of, histograms)]
     guided = {(s, of) for s, of in plan if s in ("mean", "variance")}
     guided |= {(s, of) for kind, of in plan if kind == "distribution" for s in ("mean", "variance")}
     built = {item: source.series(*item) for item in {*plan, *guided}}
@@ -71,8 +75,23 @@ def from_statistics(
         scatter=scatter_by_point(deviations) if deviations else (),
         clusters=by_point if data.n is not None and not deviations else None,
         exact=data.n is None,
+        fluctuations=_fluctuations(data, network, method),
         notes=tuple(notes),
     )
+
+
+def _fluctuations(data: Statistics | Stationary, network: Network, method: Theory) -> Any:
+    ignores = (MeanField, LinearNoise)
+    if not isinstance(method, ignores) or isinstance(data.method, ignores) or not data.covariance:
+        return None
+    linear = isinstance(network.reactions, Transitions)
+    if linear or not set(network.species) <= set(data.mean):
+        return None
+    at = np.array([data.covariance.rows.index(name) for name in network.species])
+    mean = np.stack([data.mean[name] for name in network.species], axis=-1)
+    covariance = np.asarray(data.covariance.matrix)[..., at[:, None], at]
+    shape = math.prod(data.shape), -1, len(at)
+    return mean.reshape(shape), np.nan_to_num(covariance).reshape(*shape, len(at))
 
 
 def _shared_outputs(source: Network, model: Network) -> dict[str, str]:
@@ -104,6 +123,17 @@ class _Source:
         binned = self.labels[i] in (self.data.distribution or {})
         kept = not self.grouped or self.data.group_distribution is not None
         return binned and kept and self.outputs[i] in model.species_index
+
+    def is_new(self, of: tuple[int, ...], histograms: list[int]) -> bool:
+        """Whether none of these merely mirrors a histogram, as S = N - I does that of I."""
+
+        def mirrors(i: int, j: int) -> bool:
+            product = self._variance(i) * self._variance(j)
+            together = self._values("covariance", (i, j))[:, 0] ** 2
+            return bool(product.any() and np.allclose(together, product, rtol=1e-6))
+
+        known = self.data.covariance is not None
+        return not (known and any(mirrors(i, j) for i in of for j in histograms))
 
     def series(self, statistic: str, of: tuple[int, ...]) -> Series:
         value = self._values(statistic, of)[:, 0]

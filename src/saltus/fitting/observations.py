@@ -97,6 +97,8 @@ class Observations:
     """A label for each entry; entries with different labels are independent."""
     exact: bool = False
     """Whether the data came from a theory method, and so has no sampling error."""
+    fluctuations: tuple[np.ndarray, np.ndarray] | None = None
+    """The species' means and covariance by point and time, if the method's mean ignores them."""
     notes: tuple[str, ...] = ()
 
 

@@ -71,7 +71,7 @@ class Fit(Result):
     converged: bool = setting()
     identifiable: bool = setting()
     poor: bool = setting()
-    """Whether the model differs from the data by more than the noise."""
+    """Whether the model differs from the data by more than the noise, or the method is unfit."""
     p_value: Any = array()
     """The chance of so large a difference if the model were right; NaN if it cannot be tested."""
     misfit: Any = array()

@@ -51,11 +51,16 @@ class Guide:
         reached = np.searchsorted(times, self.times.max() / 2.0 ** np.arange(1, 6), side="right")
         return [*times[np.unique(reached[reached > 0]) - 1], np.inf]
 
+    def gaps(self, found: Evaluation) -> np.ndarray:
+        return (np.arcsinh(found.guide / self.knee) - self.target) / _ROUGH_ERROR
+
+    def mean_loss(self, horizon: float, found: Evaluation) -> float:
+        return np.mean(self.gaps(found)[self.times <= horizon] ** 2) / 2
+
     def view(self, horizon: float, anchor: np.ndarray, found: Evaluation, point: Any) -> Local:
         seen, stretch = self.times <= horizon, point - anchor
-        prediction, knee = found.guide[seen], self.knee[seen]
-        gap = (np.arcsinh(prediction / knee) - self.target[seen]) / _ROUGH_ERROR
-        jacobian = found.guide_jacobian[seen] / (_ROUGH_ERROR * np.hypot(prediction, knee))[:, None]
+        gap, scale = self.gaps(found)[seen], _ROUGH_ERROR * np.hypot(found.guide, self.knee)
+        jacobian = found.guide_jacobian[seen] / scale[seen, None]
         value, gradient, curvature = local(gap @ gap / 2, gap, jacobian, np.ones(1))
         return Local(
             value + _TETHER * stretch @ stretch / 2,
@@ -71,35 +76,42 @@ class Route:
     optimizer: Any = None
     _recent: list[tuple[bytes, float, Evaluation]] = dataclasses.field(default_factory=list)
 
+    @functools.cached_property
+    def guide(self) -> Guide:
+        return Guide(self.objective)
+
     def travel(self, start: np.ndarray, approach: bool) -> Run[tuple[End, Evaluation]]:
-        at_start = (yield from self._at(start, np.inf)).loss.value
         near = (yield from self.approach(start)) if approach and self.optimizer is None else start
         end = yield from self._descend(near)
-        if near is not start and np.isfinite(at_start) and not end.value <= at_start:
-            end = yield from self._descend(start)
-        return end, (yield from self._at(end.point, np.inf))
+        found = yield from self._at(end.point, np.inf)
+        if near is not start and not self.guide.mean_loss(np.inf, found) < 1:
+            # The approach may have led away from a guess that was better.
+            at_start = (yield from self._at(start, np.inf)).loss.value
+            if np.isfinite(at_start) and not end.value <= at_start:
+                end = yield from self._descend(start)
+                found = yield from self._at(end.point, np.inf)
+        return end, found
 
     def approach(self, point: np.ndarray) -> Run[np.ndarray]:
-        guide = Guide(self.objective)
-        horizons = guide.horizons()
-        point = yield from self._slowed(point, guide, horizons[0])
+        horizons = self.guide.horizons()
+        point = yield from self._slowed(point, horizons[0])
         for horizon in horizons:
             if horizon > horizons[0]:
                 # One solve to the end serves every later stage in which there is nothing to do.
                 yield from self._at(point, np.inf)
             stage = Budget(min(_ROUGH_STEPS, self.budget.limit - self.budget.taken))
             descent = lbfgs(point, self.objective.unknowns, stage, _ROUGH_TOLERANCE)
-            view = functools.partial(guide.view, horizon, point)
+            view = functools.partial(self.guide.view, horizon, point)
             point = (yield from self._relay(descent, horizon, view)).point
             self.budget.taken += stage.taken
         return point
 
-    def _slowed(self, point: np.ndarray, guide: Guide, horizon: float) -> Run[np.ndarray]:
+    def _slowed(self, point: np.ndarray, horizon: float) -> Run[np.ndarray]:
         """Slow a far guess down while that helps, since a model that has settled shows no way."""
-        least = guide.view(horizon, point, (yield from self._at(point, horizon)), point).value
-        while least > _FAR * np.sum(guide.times <= horizon):
+        least = self.guide.mean_loss(horizon, (yield from self._at(point, horizon)))
+        while least > _FAR:
             trial = self.objective.unknowns.slower(point)
-            value = guide.view(horizon, trial, (yield from self._at(trial, horizon)), trial).value
+            value = self.guide.mean_loss(horizon, (yield from self._at(trial, horizon)))
             if not value < least / 2:
                 break
             point, least = trial, value
