@@ -98,9 +98,9 @@ class LinearNoiseEquations(RateEquations):
         network = self.network
 
         def unround(node: Expr) -> Expr | None:
-            rounds = isinstance(node, Call) and node.op in ("floor", "ceil")
-            if isinstance(node, Call) and rounds and uses_species(node, network):
-                return rewrite(node.args[0], unround)
+            match node:
+                case Call("floor" | "ceil", (rounded,)) if uses_species(rounded, network):
+                    return rewrite(rounded, unround)
             return None
 
         events = [
@@ -111,7 +111,8 @@ class LinearNoiseEquations(RateEquations):
             )
             for event in network.events
         ]
-        return RateEquations(Network.from_parts(**network.parts() | {"events": events}))
+        parts: dict[str, Any] = {**network.parts(), "events": events}
+        return RateEquations(Network.from_parts(**parts))
 
 
 @dataclass(frozen=True)

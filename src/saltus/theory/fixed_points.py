@@ -133,7 +133,7 @@ def fixed_points(
     found = np.array([len(point.counts) for point in roots])
     counts = np.where(np.arange(counts.shape[1])[:, None] < found[:, None, None], counts, np.nan)
 
-    def shaped(flat: np.ndarray) -> Any:
+    def shaped(flat: Any) -> Any:
         return flat.reshape(sweep.shape + flat.shape[1:])[()]
 
     return FixedPoints(

@@ -129,8 +129,10 @@ class MomentMethod(Theory):
                 f"got {self.rtol!r}. Under jit, vmap or grad, float64 needs jax.enable_x64(True)."
             )
         rarest = jnp.where(counts > 0, counts, 1.0).min(initial=1.0)
-        atol = self.atol or jnp.maximum(atol * rarest, 1e3 * jnp.finfo(counts.dtype).tiny)
-        return Tolerance(self.rtol or rtol, atol, int(self.max_steps or default_steps))
+        scaled = jnp.maximum(atol * rarest, 1e3 * jnp.finfo(counts.dtype).tiny)
+        return Tolerance(
+            self.rtol or rtol, self.atol or scaled, int(self.max_steps or default_steps)
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

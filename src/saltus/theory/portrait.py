@@ -71,7 +71,8 @@ def _axes(
         i = network.species_index[name]
         reach = 2.0 * np.nanmax([start[i], *counts]) or start.max() or 1.0
         reach = min((law @ start / law[i] for law in laws if law[i]), default=reach) or 1.0
-        grids.append(np.linspace(*((0.0, reach) if free else sorted(limits)), _GRID))
+        low, high = (0.0, reach) if free else sorted(limits)
+        grids.append(np.linspace(low, high, _GRID))
     return grids
 
 

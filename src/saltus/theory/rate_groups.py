@@ -36,7 +36,8 @@ def grouped_propensities(
             return counts[np.array([network.species_index[leaf.name] for leaf in leaves])]
         return jnp.array([evaluate(leaf, params) for leaf in leaves], counts.dtype)
 
-    rates, order = [], []
+    rates = []
+    order: list[int] = []
     for shape, members in _groups(network, form).items():
         indices, fillings = zip(*members, strict=True)
         slots = enumerate(zip(*fillings, strict=True), 1)
