@@ -40,7 +40,7 @@ def test_hidden_values_get_headroom_and_then_a_status():
     assert_allclose(means[:2], exact_mean_at(2, 4, 0.5) + np.array([0, 6 / np.e]), rtol=1e-5)
     assert np.isnan(means[2:]).all()
     failures = ["INVALID_COUNT", "TRUNCATED", "INVALID_PROPENSITY", "TRUNCATED"]
-    assert [sl.Status(code).name for code in status] == ["OK", "OK", *failures]
+    assert [sl.Status(code).name for code in status.tolist()] == ["OK", "OK", *failures]
 
 
 def test_a_specialised_method_reaches_further_and_then_stays_put():
@@ -63,7 +63,8 @@ def test_a_traced_total_and_its_refused_derivative():
 
 def test_stationary_gradient_at_a_rate_of_zero():
     def mean(ka):
-        return sl.stationary(BIRTH_DEATH, params={"ka": ka}, method=MASTER).mean["X"]
+        method = sl.MasterEquation(max_counts={"X": 40})
+        return sl.stationary(BIRTH_DEATH, params={"ka": ka}, method=method).mean["X"]
 
     assert_allclose(jax.jit(jax.vmap(jax.grad(mean)))(jnp.array([0.0, 2.0])), 2, rtol=1e-5)
 
@@ -81,15 +82,14 @@ def test_the_gradient_of_a_rare_event(figure):
         return jnp.log(figure(params={"lam": lam}, method=MASTER))
 
     def exact(lam):
-        infected = jnp.arange(1.0, 1001)
-        ratios = jnp.log(lam * (1 - infected[:-1] / 1000))
-        weights = jnp.concatenate([jnp.zeros(1), ratios.cumsum()])
-        steps = jax.lax.cumlogsumexp(weights - jnp.log(infected), reverse=True) - weights
-        return jax.nn.logsumexp(steps[:500])
+        infected = np.arange(1.0, 1001)
+        weights = np.r_[1, np.cumprod(lam * (1 - infected[:-1] / 1000))]
+        return np.log((np.cumsum((weights / infected)[::-1])[::-1] / weights)[:500].sum())
 
     with jax.enable_x64(True):
-        found, wanted = (jax.jit(jax.value_and_grad(f))(2.1) for f in (log_time, exact))
-    assert_allclose(found, wanted, rtol=1e-9)
+        found = jax.value_and_grad(log_time)(2.1)
+    complex_step = exact(2.1 + 1e-20j)
+    assert_allclose(found, [complex_step.real, complex_step.imag / 1e-20], rtol=1e-9)
 
 
 def test_the_gradient_of_a_stiff_course_with_respect_to_an_event_time():
@@ -113,3 +113,13 @@ def test_new_values_do_not_recompile(caplog):
     with jax.log_compiles():
         sl.statistics(sl.models.sis(), [15], params={"lam": 1.7, "N": 900}, method=MASTER)
     assert "Compiling" not in caplog.text
+
+
+def test_a_derivative_that_invades_beyond_the_box_is_not_a_number():
+    network = sl.Network("0 -> X @ seed; X -> 2 X @ 1", {"seed": 0})
+
+    def mean(seed, t):
+        return sl.statistics(network, [t], params={"seed": seed}, method=MASTER).mean["X"][0]
+
+    assert_allclose(jax.grad(mean)(0.0, 0.5), np.expm1(0.5), rtol=1e-5)
+    assert np.isnan(jax.grad(mean)(0.0, 5.0))

@@ -1,7 +1,7 @@
 """The search for the states that can be reached within a box of counts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    def holds(self, counts: np.ndarray) -> np.ndarray:
+    def holds(self, counts: np.ndarray) -> Any:
         return ((counts >= self.low) & (counts <= self.high)).all(axis=-1)
 
 

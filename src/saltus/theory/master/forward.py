@@ -22,15 +22,15 @@ def through_jacobian(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         leaves, tree = jax.tree.flatten(primals[0])
-        changes = tree.flatten_up_to(tangents[0])
+        changes = jax.tree.leaves(tangents[0])
         varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def with_jacobian(leaves: list[Any]) -> Any:
             point, unravel = ravel_pytree({i: leaves[i] for i in varied})
 
             def of_varied(vector: Any) -> Any:
-                new = unravel(vector)
-                return function(tree.unflatten(new.get(i, old) for i, old in enumerate(leaves)))
+                merged = dict(enumerate(leaves)) | unravel(vector)
+                return function(jax.tree.unflatten(tree, merged.values()))
 
             basis = jnp.eye(len(point), dtype=point.dtype)
             along = jax.vmap(lambda v: jax.jvp(of_varied, (point,), (v,)), out_axes=(None, 0))

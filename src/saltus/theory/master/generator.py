@@ -124,10 +124,10 @@ def generator(
 
     def law() -> tuple[np.ndarray, Status]:
         space, answer = solved()
-        return answer.values[in_order(space.counts[space.live])], Status(answer.status)
+        return answer.values[in_order(space.counts[space.live])], Status(int(answer.status))
 
     graph = sizer.whole()
-    source = graph or solved()[0]
+    source: Any = graph or solved()[0]
     size = len(graph.counts) if graph else source.live.sum()
     counts, targets = source.counts[:size], source.targets[:, :size]
     rates = source.rates if case.walker else move_rates(network, counts, case.params, 0.0, np)[0]

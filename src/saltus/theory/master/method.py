@@ -164,7 +164,7 @@ class MasterEquation(Theory):
         def solve(params: Any, starts: Any, *shared: Any) -> tuple[Any, Any]:
             with precision():
                 sized = (self.sizer(question, case, probe).run() for case in cases)
-                found = [layout if traced else answer for layout, answer in sized]
+                found: list[Any] = [layout if traced else answer for layout, answer in sized]
             if traced:
                 shared = *shared, self.tolerance
                 return solve_traced(question, found, which, params, starts, shared)

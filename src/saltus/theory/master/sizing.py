@@ -132,9 +132,9 @@ class Sizer:
         """Widen `box` until it suffices. Returns (None, box) once it holds over `limit` states."""
         graph, rounds = explore(self.case, box, self.question.wall, limit), 0
         while graph is not None:
-            if self.case.traced and not graph.cut:
-                return (self.layout(graph), None), box
             layout = self.layout(graph)
+            if self.case.traced and not (graph.cut and self.movable(box).any()):
+                return (layout, None), box
             answer, rounds = self.solve(layout), rounds + 1
             faces = self.leaky_faces(box, layout.space, answer) if graph.cut else None
             if faces is None or rounds > 60:
@@ -151,6 +151,9 @@ class Sizer:
                     break
         return None, box
 
+    def movable(self, box: Box) -> np.ndarray:
+        return np.array([box.low > 0, np.isfinite(box.high) & ~self.capped])
+
     def leaky_faces(self, box: Box, space: Space, answer: Answer) -> np.ndarray | None:
         """The faces to move, (lower and upper, species); None if moving none would help."""
         if answer.status != Status.TRUNCATED:
@@ -162,7 +165,7 @@ class Sizer:
         above = spilled @ (counts + changes.max(axis=0) > box.high)
         if above[self.capped].sum() > self.tolerance:
             return None
-        movable = np.array([box.low > 0, np.isfinite(box.high) & ~self.capped])
+        movable = self.movable(box)
         faces = movable & (np.array([below, above]) > self.tolerance / (4 * movable.sum() + 1))
         if not faces.any():  # an event threw it out, in a direction that is not recorded
             faces = movable
