@@ -102,3 +102,15 @@ def test_a_timetable_lists_every_stop():
         table = timetable(network, {"due": 2.0}, 7.0, 6)
     assert_allclose(table.time, [0, rise, fall, 2, 6, np.inf])
     assert_allclose(table.params["due"], [2, 2, 2, 6, 10, 10])
+
+
+def test_chained_events_fire_in_the_same_order_as_in_the_sampler():
+    events = [
+        sl.Event("on > 0", {"X": "10 * X + 1"}),
+        sl.Event("t >= 1", {"X": "10 * X + 2", "on": 1}),
+        sl.Event("t >= 1 and on == 0", {"X": "10 * X + 3"}, persistent=False),
+        sl.Event("t >= 1 and on == 0", {"X": "10 * X + 4"}),
+    ]
+    network = sl.Network("X -> 0 @ 0", {"on": 0}, events=events)
+    assert sl.statistics(network, [2], method=sl.MeanField()).mean["X"] == 214
+    assert sl.simulate(network, [2]).counts["X"] == 214

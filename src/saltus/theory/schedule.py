@@ -18,6 +18,7 @@ from saltus.network.evaluate import evaluate, holds
 from saltus.network.expression import Call, Expr, names_in, to_text, uses_time
 from saltus.network.kinetics import named_values
 from saltus.network.network import Network
+from saltus.network.reaction import Event
 from saltus.network.sweep import is_traced
 from saltus.theory.switches import Stop, delays, next_stop, steps_in, switches, uses_species
 
@@ -92,22 +93,38 @@ def fire(
     assigned = set(assigned_params(network))
     chained = any(assigned.intersection(names_in(event.when)) for event in network.events)
 
-    def triggers(now: Mapping[str, Any], t: Any) -> Any:
-        return jnp.stack([holds(event.when, now, t) for event in network.events])
+    def triggers(t: Any) -> Any:
+        return jnp.stack([holds(event.when, values, t) for event in network.events])
+
+    def assignments(event: Event) -> dict[str, Any]:
+        return {k: evaluate(v, values, stop.at + delay) for k, v in event.assignments}
+
+    def apply(new: Mapping[str, Any], fires: Any) -> None:
+        values.update({k: jnp.where(fires, v, values[k]) for k, v in new.items()})
 
     # A trigger such as t == 5 is true at the stop and already false after it.
-    due = (triggers(values, stop.at) | triggers(values, stop.after)) & ~held
-    for _ in range(len(network.events) + 1 if chained else 1):
-        held, at_trigger, later = triggers(values, stop.after), dict(values), jnp.zeros_like(due)
-        for i, event in enumerate(network.events):
-            source = at_trigger if event.values_at_trigger else values
-            new = {k: evaluate(v, source, stop.at + delay) for k, v in event.assignments}
-            values |= {k: jnp.where(due[i], v, values[k]) for k, v in new.items()}
-            if chained:
-                now = triggers(values, stop.after)
-                held, later = now, later | (now & ~held)
-        due = later
-    return values, held, jnp.where(due.any(), Status.EVENT_LOOP, Status.OK).astype(jnp.int32)
+    true = triggers(stop.at) | triggers(stop.after)
+    due, early = true & ~held, [assignments(event) for event in network.events]
+    if not chained:
+        for event, fires, new in zip(network.events, due, early, strict=True):
+            apply(new if event.values_at_trigger else assignments(event), fires)
+        return values, triggers(stop.after), jnp.int32(Status.OK)
+
+    # As in the sampler, the first listed of the waiting events always goes next.
+    persistent = jnp.array([event.persistent for event in network.events])
+    for _ in range(2 * len(network.events) + 1):
+        first = due & (jnp.cumsum(due) == 1)
+        for event, fires, new in zip(network.events, first, early, strict=True):
+            apply(new if event.values_at_trigger else assignments(event), fires)
+        before, true = true, triggers(stop.at) | triggers(stop.after)
+        waiting = due & ~first & (true | persistent)
+        due = waiting | (true & ~before)
+        early = [
+            {k: jnp.where(waits, old[k], v) for k, v in assignments(event).items()}
+            for event, waits, old in zip(network.events, waiting, early, strict=True)
+        ]
+    status = jnp.where(due.any(), Status.EVENT_LOOP, Status.OK).astype(jnp.int32)
+    return values, triggers(stop.after), status
 
 
 class Timetable(NamedTuple):
