@@ -56,5 +56,5 @@ def test_a_time_course_from_zero_counts():
     params = {"ka": 5000.0, "k": 0.5}
     exact = jax.grad(lambda p: p["ka"] / p["k"] * (1 - jnp.exp(-2 * p["k"])))(params)
     for slopes in jax.jit(jax.jacrev(moments))(params):
-        assert slopes["ka"] == pytest.approx(exact["ka"], rel=3e-3)
-        assert slopes["k"] == pytest.approx(exact["k"], rel=3e-3)
+        assert slopes["ka"] == pytest.approx(float(exact["ka"]), rel=3e-3)
+        assert slopes["k"] == pytest.approx(float(exact["k"]), rel=3e-3)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,7 @@ class Plane:
 
     def copied(self) -> "Plane":
         """With new arrays. JAX remembers the precision in which it first met each array object."""
-        arrays = {k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)
+        return Plane(*(v.copy() if isinstance(v, np.ndarray) else v for v in vars(self).values()))
 
     def origin(self, counts: Any) -> Any:
         """The counts at y = 0, with the conserved totals of `counts`."""

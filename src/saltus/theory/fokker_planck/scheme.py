@@ -107,7 +107,7 @@ def _shared_drift(plane: Plane, field: Field, velocity: Any) -> Any:
 
 
 def _has_neighbour(plane: Plane, shape: tuple[int, ...]) -> np.ndarray:
-    index = np.stack(np.indices(shape), axis=-1)
+    index = np.moveaxis(np.indices(shape), 0, -1)
     return np.stack([((index + o >= 0) & (index + o < shape)).all(-1) for o in offsets_of(plane)])
 
 

@@ -102,8 +102,8 @@ def _better_line(problem: Problem, region: Region, mesh: Mesh, interest: Any) ->
     parts = jnp.where(kept, jnp.stack([gaps, graded, crowded]), 0.0)
     shares = jnp.array([0.3, 0.3, 0.4]) @ (parts / parts.sum(axis=1, keepdims=True))
     rank = jnp.append(0.0, jnp.cumsum(shares))
-    better = jnp.interp(jnp.linspace(0, rank[-1], len(nodes)), rank, nodes)
-    better = Mesh.line(better.at[0].set(nodes[first]).at[-1].set(nodes[last]))
+    spaced = jnp.interp(jnp.linspace(0, rank[-1], len(nodes)), rank, nodes)
+    better = Mesh.line(spaced.at[0].set(nodes[first]).at[-1].set(nodes[last]))
     # An atom would draw nodes together until they could not be told apart.
     distinct = better.gaps[0] > 2 * jnp.finfo(nodes.dtype).eps * (jnp.abs(better.axes[0][1:]) + 1)
     return jax.tree.map(lambda new, old: jnp.where(distinct.all(), new, old), better, mesh)
