@@ -35,10 +35,14 @@ def gene_statistics():
     return sl.statistics(GENE, [0.5, 1, 2, 4, 8, 12], n=N, seed=1)
 
 
-def test_sis():
+def test_sis_from_a_weighted_sum_of_its_species():
     sis = sl.models.sis()
     data = sl.statistics(sis, TIMES, init={"S": 900, "I": 100}, n=N // 5, seed=1)
-    assert_recovered(sis, data, ["lam", "mu"], 0.02)
+    fit = assert_recovered(sis, data, ["lam", "mu"], 0.02, observe="I - S / 2")
+    assert fit.observed["mean of I - S / 2"] == pytest.approx(1.5 * data.mean["I"] - 500)
+    assert fit.observed["variance of I - S / 2"] == pytest.approx(1.5**2 * data.variance["I"])
+    with pytest.raises(sl.ModelError, match="not a weighted sum"):
+        sl.fit(sis, data, {"lam": 1}, method=sl.LinearNoise(), observe="S * I")
 
 
 def test_birth_death():
@@ -65,15 +69,6 @@ def test_protein_variances_separate_what_the_means_cannot():
 
 def test_all_four_rates_of_gene_expression():
     assert not assert_recovered(GENE, gene_statistics(), ["kr", "kp", "gr", "gp"], 0.05).poor
-
-
-def test_a_weighted_sum_is_observed_through_the_covariances():
-    data = gene_statistics()
-    fit = assert_recovered(GENE, data, ["kr", "kp"], 0.05, [(10, 10)], observe="3 * M + P / 2")
-    expected = 9 * data.variance["M"] + 3 * data.covariance["M", "P"] + data.variance["P"] / 4
-    assert fit.observed["variance of 3 * M + P / 2"] == pytest.approx(expected)
-    with pytest.raises(sl.ModelError, match="not a weighted sum"):
-        sl.fit(GENE, data, {"kr": 1}, method=sl.LinearNoise(), observe="M * P")
 
 
 def test_stationary_means_of_sis_fix_only_a_ratio():
@@ -134,6 +129,17 @@ def test_intervals_cover_the_truth_though_the_times_are_correlated():
         return 1e-3 < stats.chi2.cdf(total, repeats) < 1 - 1e-3
 
     assert spread_fits(1) and not spread_fits(1.5) and not spread_fits(1 / 1.5)
+
+
+@pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
+def test_the_moments_of_few_cells_give_unbiased_estimates():
+    random, time, repeats = np.random.default_rng(0), np.repeat(TIMES, 20), 100
+    scores = []
+    for _ in range(repeats):
+        cells = {"time": time, "X": random.poisson(10 * (1 - np.exp(-time)))}
+        fit = sl.fit(BIRTH_DEATH, cells, {"ka": 5, "k": 2}, method=sl.LinearNoise(), starts=1)
+        scores.append((fit.params["ka"] - 10) / fit.stderr["ka"])
+    assert stats.kstest(scores, "norm").pvalue > 1e-3
 
 
 def test_data_that_would_bias_the_fit_is_refused():

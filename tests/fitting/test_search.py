@@ -71,7 +71,7 @@ def test_a_start_that_fails_does_not_spoil_the_batch():
     assert np.isnan(batch.losses[0]) and batch.converged
     assert batch.params["beta"] == pytest.approx(BETA, abs=1e-5)
     with pytest.raises(
-        sl.SimulationError, match="could not solve the model at any start.*negative"
+        sl.SimulationError, match=r"could not solve the model at any start.*negative"
     ):
         fit_outbreak(**negative, starts=1)
 

@@ -102,6 +102,7 @@ def _series(label: str, statistic: str, names: Any, kept: Any, places: Any, bins
         point=point,
         slot=slot,
         level=np.tile(np.arange(bins), len(kept)),
+        size=None if bins > 1 else np.array([average.cells for _, average in kept], float),
     )
 
 

@@ -1,5 +1,6 @@
 """`fit`: estimate rate constants and initial counts from data."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from saltus.fitting.objective import Objective
 from saltus.fitting.observations import Observations
 from saltus.fitting.prepare import listed_experiments, read_experiment, with_readout_parameters
 from saltus.fitting.records import Fit
+from saltus.fitting.reweighting import has_noisy_weights, reweighted
 from saltus.fitting.search import Found, Search
 from saltus.fitting.unknowns import make_unknowns, starting_points
 from saltus.network.network import Network
@@ -24,6 +26,7 @@ from saltus.theory.base import Theory, precision
 
 _FURTHER_STARTS = 16
 _SAME_END = 3
+_REWEIGHTINGS = 3
 
 
 def fit(
@@ -88,6 +91,8 @@ def fit(
             found = _try_elsewhere(search, found, points[0], observations)
         if math.isnan(found.end.value):
             _explain_failure(objective, points[0])
+        for _ in range(_REWEIGHTINGS if any(map(has_noisy_weights, observations)) else 0):
+            search, found, observations = _with_model_weights(search, found, observations)
     result = assemble(network, search, found, observations)
     for doubt in result.warnings:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
@@ -141,6 +146,19 @@ def _looks_wrong(found: Found, data: Sequence[Observations], confirmed: bool) ->
     if size <= (1e-3 if any(one.exact for one in data) else 0.03):
         return False
     return size > 0.3 or not (confirmed or goodness(local).p_value > 0.01)
+
+
+def _with_model_weights(
+    search: Search, found: Found, data: list[Observations]
+) -> tuple[Search, Found, list[Observations]]:
+    if not found.end.converged:
+        return search, found, data
+    prediction = found.evaluation.prediction
+    data = [reweighted(one, prediction[at]) for one, at in linearised(found, data).experiments()]
+    search = dataclasses.replace(search, objective=Objective.of(search.objective.unknowns, data))
+    sized = dataclasses.replace(found.objective, series=search.objective.series)
+    again = search.run(found.end.point[None], sized, approach=False)
+    return search, again._replace(steps=found.steps + again.steps, losses=found.losses), data
 
 
 def _explain_failure(objective: Objective, guess: np.ndarray) -> None:

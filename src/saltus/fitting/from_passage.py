@@ -36,7 +36,7 @@ def from_passage(
     sampled = data.time is not None
     possible = ["probability", "mean_time", *["survival"] * (sampled or data.times is not None)]
     chosen = chosen_statistics(experiment.match, possible, "That is all that this data gives.")
-    chosen = chosen or ("probability", possible[-1])
+    chosen = chosen or (possible[-1], "probability")
     times = (_bin_edges(data) if sampled else data.times) if "survival" in chosen else None
     read = _sampled if sampled else _exact
     parts = [read(data, statistic, times) for statistic in chosen]

@@ -136,17 +136,19 @@ class _Source:
         return not (known and any(mirrors(i, j) for i in of for j in histograms))
 
     def series(self, statistic: str, of: tuple[int, ...]) -> Series:
-        value = self._values(statistic, of)[:, 0]
+        value, size = self._values(statistic, of)[:, 0], None
         if self.data.n is None:
             weight = exact_weight(value, statistic == "distribution")
         elif statistic == "distribution":
             weight = self._sample_size(of[0])
         else:
             both = of if statistic == "mean" else (of * 2)[:2]
-            weight = moment_weight(list(map(self._variance, both)), value, self._sample_size(of[0]))
+            size = self._sample_size(of[0])
+            weight = moment_weight(list(map(self._variance, both)), value, size)
         return full_series(
             value,
             weight,
+            size,
             label=" and ".join(self.labels[i] for i in of),
             statistic=statistic,
             names=tuple(self.outputs[i] for i in of),

@@ -45,7 +45,7 @@ class Objective:
     def of(cls, unknowns: Unknowns, data: Sequence[Observations]) -> "Objective":
         def unlabelled(series: Sequence[Series]) -> tuple[Series, ...]:
             """So that a renamed column compiles nothing."""
-            return tuple(dataclasses.replace(one, label="") for one in series)
+            return tuple(dataclasses.replace(one, label="", size=None) for one in series)
 
         parts = [(one.question, unlabelled(one.series), unlabelled(one.guide)) for one in data]
         return cls(unknowns, *zip(*parts, strict=True))

@@ -33,6 +33,8 @@ class Series:
     """The position in the question's times."""
     level: Any
     """The bin of a histogram, whose last one holds all the rest."""
+    size: Any = None
+    """For a sampled moment, the size of the sample."""
 
     @property
     def title(self) -> str:
@@ -102,10 +104,13 @@ class Observations:
     notes: tuple[str, ...] = ()
 
 
-def full_series(value: np.ndarray, weight: Any, **fields: Any) -> Series:
+def full_series(value: np.ndarray, weight: Any, size: Any = None, **fields: Any) -> Series:
     """A series from an array of shape (points, times, bins)."""
     point, slot, level = np.indices(value.shape).reshape(3, -1)
-    weight = np.broadcast_to(weight, value.shape).ravel().astype(float)
+    weight, fields["size"] = (
+        None if part is None else np.broadcast_to(part, value.shape).ravel().astype(float)
+        for part in (weight, size)
+    )
     return Series(value=value.ravel(), weight=weight, point=point, slot=slot, level=level, **fields)
 
 

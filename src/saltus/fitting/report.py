@@ -83,7 +83,8 @@ def _p_text(p_value: float) -> str:
 
 
 def summary(fit: Any) -> str:
-    count = sum(map(len, fit.observed.values()))
+    size = sum(map(len, fit.observed.values()))
+    count = f"{size} values" if size > 1 else "one value"
     ending = "converged" if fit.converged else "NOT CONVERGED"
     table = [("", "estimate", "stderr", "95% interval")]
     for name, value in fit.params.items():
@@ -102,5 +103,5 @@ def summary(fit: Any) -> str:
     remarks = [f"matched: {', '.join(fit.observed)}", *(f"note: {note}" for note in fit.notes)]
     for remark in (*remarks, *(f"WARNING: {text}" for text in fit.warnings)):
         lines += textwrap.wrap(remark, 96, subsequent_indent="  ")
-    head = f"Fit({method_text(fit.method)}) to {count} values: {ending} after {fit.steps} steps"
+    head = f"Fit({method_text(fit.method)}) to {count}: {ending} after {fit.steps} steps"
     return "\n  ".join([head, *lines])
