@@ -42,7 +42,8 @@ class Plane:
 
     def copied(self) -> "Plane":
         """With new arrays. JAX remembers the precision in which it first met each array object."""
-        return Plane(*(v.copy() if isinstance(v, np.ndarray) else v for v in vars(self).values()))
+        arrays = self.coordinates, self.link, self.directions, self.lengths, self.floors
+        return Plane(self.network, *map(np.copy, arrays))
 
     def origin(self, counts: Any) -> Any:
         """The counts at y = 0, with the conserved totals of `counts`."""
