@@ -48,17 +48,34 @@ _SLOPE_WEIGHTS = (
 )
 # fmt: on
 _STAGES = len(_NODES)
+_FEW_EQUATIONS = 8
+"""Up to here a loop over stages costs more than the stages, and they are quick to compile."""
 
 
 def explicit_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
     """Tsitouras's Runge-Kutta pair of order 5."""
     import diffrax
 
+    if y.size <= _FEW_EQUATIONS:
+        return _written_out(diffrax.Tsit5.tableau, field, y, h)
     term, solver = diffrax.ODETerm(lambda s, z, _: field(s, z)), diffrax.Tsit5(scan_kind="lax")
     start = jnp.zeros_like(h)
     state = solver.init(term, start, h, y, None)
     new, error, *_ = solver.step(term, start, h, y, None, state, False)
     return new, error
+
+
+def _written_out(tableau: Any, field: Field, y: Any, h: Any) -> tuple[Any, Any]:
+    """The same step with no loop over its stages, whose last is at the new state."""
+    slopes = [field(jnp.zeros_like(h), y)]
+
+    def weighted(weights: np.ndarray) -> Any:
+        return h * sum(w * slope for w, slope in zip(weights.tolist(), slopes, strict=True))
+
+    for node, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
+        new = y + weighted(weights)
+        slopes.append(field(node * h, new))
+    return new, weighted(tableau.b_error)
 
 
 def _solver(matrix: Any) -> Callable[[Any], Any]:
