@@ -21,13 +21,13 @@ from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
 from saltus.sampling.methods import Direct, FirstReaction, Langevin, TauLeap
 from saltus.sampling.pure import Path
-from saltus.theory.fixed_points import FixedPoints, fixed_points
 from saltus.theory.fokker_planck.method import FokkerPlanck
 from saltus.theory.master.generating import generating_function
 from saltus.theory.master.generator import Generator, generator
 from saltus.theory.master.method import MasterEquation
-from saltus.theory.moments import GaussianClosure, LinearNoise, MeanField
-from saltus.theory.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
+from saltus.theory.moments.fixed_points import FixedPoints, fixed_points
+from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField
+from saltus.theory.moments.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
 from saltus.version import __version__
 
 __all__ = [

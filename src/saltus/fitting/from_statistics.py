@@ -30,7 +30,7 @@ from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.results.records import Stationary, Statistics
 from saltus.theory.base import Theory
-from saltus.theory.moments import LinearNoise, MeanField
+from saltus.theory.moments.method import LinearNoise, MeanField
 
 
 def from_statistics(

@@ -11,7 +11,7 @@ from saltus.network.expression import Call, Expr, Name, names_in, uses_time
 from saltus.network.network import Network
 from saltus.results.base import Result
 from saltus.theory.base import Theory
-from saltus.theory.moments import GaussianClosure, LinearNoise, MeanField
+from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField
 
 MOMENTS = ("mean", "variance", "covariance")
 _MOST_FOR_COVARIANCES = 6

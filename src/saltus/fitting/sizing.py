@@ -10,7 +10,7 @@ from saltus.fitting.observations import Question
 from saltus.network.sweep import make_sweep
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.master.pilot import unbounded
-from saltus.theory.moments import LinearNoise, MomentMethod
+from saltus.theory.moments.method import LinearNoise, MomentMethod
 from saltus.theory.switches import jumps_in_counts
 
 _SPACING = 0.25

@@ -15,7 +15,7 @@ from saltus.network.kinetics import Form
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event
-from saltus.theory.rate_equations import Params, RateEquations, product
+from saltus.theory.moments.rate_equations import Params, RateEquations, product
 from saltus.theory.switches import Stop, uses_species
 
 

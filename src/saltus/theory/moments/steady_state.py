@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 
 from saltus.errors import Status
-from saltus.theory.integrator import Integrator, Run, Tolerance
-from saltus.theory.jets import Directions, lift, value_of
-from saltus.theory.rate_equations import Params, RateEquations
-from saltus.theory.time_course import initial_state, parameters
+from saltus.theory.moments.integrator import Integrator, Run, Tolerance
+from saltus.theory.moments.jets import Directions, lift, value_of
+from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.moments.time_course import initial_state, parameters
 
 FOREVER = {"float32": 1e20, "float64": 1e36}
 """In units of the fastest time scale at the start."""

@@ -21,14 +21,18 @@ from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import Stationary, Statistics
 from saltus.theory.base import Theory, over_sweep
-from saltus.theory.covariance_equations import GaussianEquations, LinearNoiseEquations, sandwich
-from saltus.theory.integrator import Tolerance
-from saltus.theory.jets import differentiate
-from saltus.theory.rate_equations import Params, RateEquations
+from saltus.theory.moments.covariance_equations import (
+    GaussianEquations,
+    LinearNoiseEquations,
+    sandwich,
+)
+from saltus.theory.moments.integrator import Tolerance
+from saltus.theory.moments.jets import differentiate
+from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.moments.steady_state import SteadyState
+from saltus.theory.moments.time_course import TIMES, TimeCourse
 from saltus.theory.schedule import check_autonomous, check_params_certain, check_timed
-from saltus.theory.steady_state import SteadyState
 from saltus.theory.switches import jumps_in_counts
-from saltus.theory.time_course import TIMES, TimeCourse
 
 _EXACT = "sl.MasterEquation() or a sampling method such as sl.Direct()"
 _ADVICE = {

@@ -15,11 +15,11 @@ from saltus.results.base import Result, array, origin, record
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named
 from saltus.results.summary import span
-from saltus.theory import portrait
 from saltus.theory.base import precision, raise_failure
-from saltus.theory.moments import MeanField, outputs
-from saltus.theory.rate_equations import RateEquations
-from saltus.theory.roots import Roots, find_roots
+from saltus.theory.moments import portrait
+from saltus.theory.moments.method import MeanField, outputs
+from saltus.theory.moments.rate_equations import RateEquations
+from saltus.theory.moments.roots import Roots, find_roots
 from saltus.theory.schedule import check_autonomous
 
 

@@ -16,7 +16,7 @@ from saltus.network.kinetics import Form, named_values
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.theory.conservation import Reduction, reduction
-from saltus.theory.rate_groups import grouped_propensities
+from saltus.theory.moments.rate_groups import grouped_propensities
 from saltus.theory.schedule import assigned_params, fire
 from saltus.theory.switches import Stop
 

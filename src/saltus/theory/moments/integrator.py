@@ -15,9 +15,9 @@ import numpy as np
 
 from saltus.errors import Status
 from saltus.network.kinetics import named_values
-from saltus.theory.jets import lift, part_of, value_of
-from saltus.theory.rate_equations import Params, RateEquations
-from saltus.theory.steppers import explicit_step, stiff_step
+from saltus.theory.moments.jets import lift, part_of, value_of
+from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.moments.steppers import explicit_step, stiff_step
 from saltus.theory.switches import safe_step
 
 STRAINED_STEPS = 30

@@ -15,11 +15,11 @@ from saltus.results.base import Result, array, origin, record
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
 from saltus.theory.base import over_sweep
-from saltus.theory.covariance_equations import LinearNoiseEquations
-from saltus.theory.moments import LinearNoise, outputs, steady_states
-from saltus.theory.rate_equations import Params, RateEquations
+from saltus.theory.moments.covariance_equations import LinearNoiseEquations
+from saltus.theory.moments.method import LinearNoise, outputs, steady_states
+from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.moments.steady_state import eigenvalues, jacobian
 from saltus.theory.schedule import check_autonomous
-from saltus.theory.steady_state import eigenvalues, jacobian
 
 
 @record

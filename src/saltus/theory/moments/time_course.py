@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from saltus.errors import Status
-from saltus.theory.integrator import Integrator, Run, Tolerance
-from saltus.theory.jets import Directions, lift, part_of, value_of
-from saltus.theory.rate_equations import Params, RateEquations
+from saltus.theory.moments.integrator import Integrator, Run, Tolerance
+from saltus.theory.moments.jets import Directions, lift, part_of, value_of
+from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.moments.steppers import explicit_step
 from saltus.theory.schedule import held_at_start, start_of_time
-from saltus.theory.steppers import explicit_step
 from saltus.theory.switches import Stop, delays, next_stop, switches
 
 TIMES = "output times"

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from saltus.errors import Status
-from saltus.theory.rate_equations import Params, RateEquations
-from saltus.theory.steady_state import eigenvalues
+from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.moments.steady_state import eigenvalues
 
 STARTS = 512
 ITERATIONS = 120
