@@ -1,0 +1,70 @@
+"""The manual against the product: its examples run, its links lead somewhere, its lists are whole."""
+
+import ast
+import re
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+import saltus as sl
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"errors", "version"},
+    {"method", "atomic"},
+    {"network"},
+    {"checks"},
+    {"results"},
+    {"execution"},
+    {"sampling", "theory"},
+    {"questions"},
+    {"fitting", "models"},
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = types.ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", module)
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), vars(module))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_and_commands_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    for script in re.findall(r"experiments/[\w/]+\.py", text):
+        assert (ROOT / script).exists(), script
+
+
+def test_the_api_page_lists_exactly_the_exports():
+    table = (ROOT / "docs/api.md").read_text("utf-8").partition("| Extra")[0]
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.M))
+    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(sl.__all__)
+    assert all(getattr(sl, name).__doc__ for name in sl.__all__)
+    networks = (ROOT / "docs/networks.md").read_text("utf-8")
+    assert all(f"| `{name}` |" in networks for name in sl.models.__all__)
+
+
+def test_imports_point_one_way():
+    rank = {part: k for k, layer in enumerate(LAYERS) for part in layer}
+    source = ROOT / "src/saltus"
+    for file in set(source.rglob("*.py")) - {source / "__init__.py"}:
+        part = file.relative_to(source).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("saltus"):
+                inner = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(name == part or rank[name] < rank[part] for name in inner), file
