@@ -1,9 +1,7 @@
-"""The manual against the product: its examples run, its links lead somewhere, its lists are whole."""
+"""The manual against the product: examples run, links lead somewhere, lists are whole."""
 
 import ast
 import re
-import sys
-import types
 from pathlib import Path
 
 import pytest
@@ -32,10 +30,9 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module = types.ModuleType("example")
-    monkeypatch.setitem(sys.modules, "example", module)
+    namespace = {"__name__": "__main__"}
     for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), vars(module))
+        exec(compile(block, page.name, "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
