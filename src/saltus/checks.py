@@ -37,9 +37,14 @@ def checked_times(times: Any) -> Any:
     return array
 
 
+def _scalar(value: Any) -> Any:
+    numeric = getattr(getattr(value, "dtype", None), "kind", "?") in "iuf"
+    return value.item() if numeric and value.shape == () else value
+
+
 def whole_number(value: Any, argument: str, least: int = 1, most: int = 2**62) -> int:
     """`value` as an int; 1e6 is as good as 10**6."""
-    number = value.item() if getattr(value, "shape", None) == () else value
+    number = _scalar(value)
     real = isinstance(number, numbers.Real) and not isinstance(number, bool)
     if not (real and least <= number <= most and number == int(number)):
         raise ModelError(
@@ -49,7 +54,7 @@ def whole_number(value: Any, argument: str, least: int = 1, most: int = 2**62) -
 
 
 def span_of_time(value: Any, argument: str, allow_zero: bool = False) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
+    number = _scalar(value)
     real = isinstance(number, numbers.Real) and math.isfinite(number)
     if not (real and (number > 0 or (allow_zero and number == 0))):
         need = "zero or more" if allow_zero else "positive"

@@ -123,3 +123,13 @@ def test_format_1_resumes_into_the_same_random_streams(tmp_path, question):
         resumed = KEPT[question](checkpoint=path, executor=pool, **KEPT_RUN)
     assert pool.trajectories == 4
     np.testing.assert_allclose(resumed, KEPT[question](seed=1, **KEPT_RUN), rtol=1e-6)
+
+
+def test_reordered_observables_are_another_run(tmp_path):
+    def run(observables):
+        network = sl.Network(str(SIS), SIS.params, SIS.init, observables=observables)
+        return sl.statistics(network, [1], n=10, checkpoint=tmp_path / "run")
+
+    run({"a": "I", "b": "S"})
+    with pytest.raises(sl.ModelError, match="order of outputs"):
+        run({"b": "S", "a": "I"})

@@ -124,6 +124,8 @@ def test_rate_matrices():
     for bad, message in [([[-2, 3], [2, -3]], "transpose"), ([[0, -1], [1, 0]], "negative")]:
         with pytest.raises(sl.ModelError, match=message):
             sl.Network.from_rate_matrix(bad)
+    with pytest.raises(sl.ModelError, match="strings"):
+        sl.Network.from_rate_matrix([[0, 1], [1, 0]], names=[0, 1])
 
 
 def branches(children):

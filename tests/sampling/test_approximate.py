@@ -94,3 +94,21 @@ def test_langevin_is_absorbed_at_a_wall():
     assert fate.censored == 0
     assert_close(fate.probability["fixed"], 0.3, fate.probability_stderr["fixed"])
     assert_close(fate.mean_time, 1496.62, fate.mean_time_stderr)
+
+
+@both
+def test_a_formula_steeper_than_mass_action_limits_the_step(method):
+    """Each of M sites fills at rate 100 and empties at rate 1, so the law is binomial."""
+    network = sl.Network(
+        "0 -> X @ propensity(100 * (M - X)); X -> 0 @ 1", {"M": 1e6}, {"X": 500_000}
+    )
+    result = sl.statistics(network, [0.2], n=10_000, seed=10, method=method)
+    assert_close(result.mean["X"], 1e8 / 101, result.stderr["X"])
+    assert result.variance["X"] == pytest.approx(1e8 / 101**2, rel=0.03 + 4 * np.sqrt(2 / 10_000))
+
+
+def test_a_threshold_with_no_local_slope_is_not_leapt_over():
+    fate = sl.first_passage(
+        sl.models.poisson(), "floor(X / 100) == 500", t_max=6e4, n=100, seed=11, method=sl.TauLeap()
+    )
+    assert fate.censored == 0

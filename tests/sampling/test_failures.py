@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import saltus as sl
 
@@ -93,6 +94,9 @@ def test_flagged_failures_show_in_every_answer():
         ({"n": 0}, "n must"),
         ({"n": 2.5}, "n must"),
         ({"seed": -1}, "seed must"),
+        ({"seed": jax.random.key(0)}, "seed must"),
+        ({"times": [1e301]}, "must end by"),
+        ({"init": {"I": stats.poisson([1, 2])}}, "one law"),
         ({"params": {"lamb": 1}}, "Did you mean 'lam'"),
         ({"params": {"I": 1}}, "pass it in init"),
         ({"params": {"lam": np.nan}}, "no NaN"),

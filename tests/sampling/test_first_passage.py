@@ -60,3 +60,10 @@ def test_a_condition_on_time():
     )
     assert_close(fate.probability["late"], np.exp(-(2**0.5)), fate.probability_stderr["late"])
     np.testing.assert_allclose(fate.time[fate.outcome == 1], 2**0.5, rtol=1e-15)
+
+
+def test_events_at_the_start_come_first_and_a_fading_rate_censors():
+    events = [sl.Event("twice == 0 and t <= 0", {"X": 1})]
+    network = sl.Network("X -> 0 @ t^2 * exp(-t)", events=events, observables={"twice": "2 * X"})
+    fate = sl.first_passage(network, "X == 0", n=20_000, seed=6)
+    assert_close(fate.censored, np.exp(-2), fate.probability_stderr["X == 0"])

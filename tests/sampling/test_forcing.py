@@ -97,3 +97,9 @@ def test_stationary_averages_over_a_forcing_cycle():
     network = sl.Network("0 -> X @ 10 * (1 + sin(2 * pi * t)); X -> 0 @ 1")
     steady = sl.stationary(network, burn_in=20, duration=20, n=2000, seed=7)
     assert_close(steady.mean["X"], 10, steady.stderr["X"])
+
+
+def test_a_flagged_log_with_events_stops_at_max_jumps():
+    network = sl.Network("0 -> X @ 100", events=[sl.Event("X >= 3", {"X": 0})])
+    jumps = sl.simulate(network, t_max=10, max_jumps=10, on_failure="flag", seed=8)
+    assert jumps.reaction.tolist() == [[-1, *[0, 0, 0, -1] * 3, 0]]

@@ -51,3 +51,12 @@ def test_forcing_and_events_inside_a_scan():
         ], None
 
     assert jax.lax.scan(step, 1, jax.random.split(jax.random.key(3), 4))[0] == 16
+
+
+def test_keys_of_four_words_differ_and_derivatives_are_refused():
+    keys = [jax.random.key(seed, impl="rbg") for seed in range(5)]
+    assert len({int(sl.sample_path(SIS, [0, 9], key).jumps) for key in keys}) > 1
+    with pytest.raises(sl.ModelError, match="no derivative"):
+        jax.grad(lambda lam: 1.0 * sl.sample_path(SIS, [1], keys[0], params={"lam": lam}).jumps)(
+            1.0
+        )

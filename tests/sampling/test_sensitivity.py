@@ -46,3 +46,9 @@ def test_forcing_and_events():
 def test_refusals(network, options, message):
     with pytest.raises(sl.ModelError, match=message):
         sl.sensitivity(network, [1], **options)
+
+
+def test_products_of_parameters_and_the_tail_of_a_pulse():
+    network = sl.Network("0 -> X @ 2 * c * k * exp(-(t - 1)^2 / 0.02)", {"k": 0.5, "c": 3})
+    slope = sl.sensitivity(network, [10], wrt="k", n=20_000, seed=4)
+    assert_close(slope.gradient["X", "k"], 6 * np.sqrt(0.02 * np.pi), slope.stderr["X", "k"])

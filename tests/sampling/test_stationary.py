@@ -73,3 +73,13 @@ def test_refusals():
         sl.stationary(SIS)
     with pytest.raises(sl.ModelError, match="must be a condition"):
         sl.stationary(SIS, burn_in=1, duration=1, given="I")
+    with pytest.raises(sl.ModelError, match="do not depend on t"):
+        sl.stationary(sl.Network("0 <-> X @ t, 1"), burn_in=1, duration=1, given="X < 9")
+    with pytest.raises(sl.ModelError, match="no reaction changes"):
+        init = {"X": 1, "E": sl.PerTrajectory([1, 3])}
+        sl.stationary(sl.Network("E + X -> E @ 1"), burn_in=1, duration=1, given="X > 0", init=init)
+
+
+def test_an_observable_may_be_infinite_where_the_condition_fails():
+    network = sl.Network("X -> 0 @ 1", init={"X": 1}, observables={"inverse": "1 / X"})
+    assert sl.stationary(network, burn_in=0, duration=5, given="X > 0", seed=6).mean["inverse"] == 1

@@ -56,7 +56,7 @@ class Network:
         reactions: str,
         params: Mapping[str, float] | None = None,
         init: Mapping[str, float | str] | None = None,
-        events: Iterable[Event] = (),
+        events: Iterable[Event] | None = (),
         observables: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(reactions, str):
@@ -68,13 +68,17 @@ class Network:
             raise ModelError("reactions holds no reaction; write one, such as 'X -> 0 @ k'.")
         species = list(dict.fromkeys([*reacting, *init]))
         known = [*species, *values]
+        derived = {
+            k: parse_expression(v, known, f"observables[{k!r}]") for k, v in observables.items()
+        }
+        events = [events] if isinstance(events, Event) else events or ()
         self._assign(
             species,
             parsed,
             values,
             {k: _initial(k, v, values) for k, v in init.items()},
-            [_parsed_event(e, known) for e in ([events] if isinstance(events, Event) else events)],
-            {k: parse_expression(v, known, f"observables[{k!r}]") for k, v in observables.items()},
+            [_parsed_event(event, known, derived) for event in events],
+            derived,
             textwrap.dedent("\n".join(reactions.splitlines())).strip(),
         )
         # A species that nothing mentions is far more likely a slip than a spectator.
@@ -318,14 +322,16 @@ def _condition(expr: Expr, context: str) -> Expr:
     return expr
 
 
-def _parsed_event(event: Event, known: Sequence[str]) -> Event:
+def _parsed_event(event: Event, known: Sequence[str], observables: Mapping[str, Expr]) -> Event:
     if not isinstance(event, Event):
         raise ModelError(f"events must hold sl.Event objects, got {event!r}.")
     for name in event.set:
         if name not in known:
             raise ModelError(f"{event!r}: {unknown_name(name, known)}")
-    context = f"{event!r}: when"
-    return event.replaced(
-        when=_condition(parse_expression(event.when, known, context), context),
-        set={k: parse_expression(v, known, f"{event!r}: {k}") for k, v in event.assignments},
-    )
+
+    def parse(text: object, part: str) -> Expr:
+        expr = parse_expression(text, [*known, *observables], f"{event!r}: {part}")
+        return substitute(expr, observables)
+
+    when = _condition(parse(event.when, "when"), f"{event!r}: when")
+    return event.replaced(when=when, set={k: parse(v, k) for k, v in event.assignments})

@@ -20,8 +20,9 @@ class Transitions(Sequence[Reaction]):
         self.rates = _checked(rates)
         size = len(self.rates)
         self.states = tuple(f"S{i}" for i in range(size)) if states is None else tuple(states)
-        if len(self.states) != size or len(set(self.states)) != size:
-            raise ModelError(f"names must hold {size} different names, got {states!r}.")
+        texts = all(isinstance(state, str) for state in self.states)
+        if not texts or len(self.states) != size or len(set(self.states)) != size:
+            raise ModelError(f"names must hold {size} different strings, got {states!r}.")
         self.sources, self.targets = np.nonzero(self.rates)
         self._identity = (self.states, hashlib.sha256(self.rates.tobytes()).digest())
 

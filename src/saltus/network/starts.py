@@ -41,7 +41,20 @@ def split_init(init: Any) -> tuple[Any, dict[str, Any]]:
     if not isinstance(init, Mapping):
         return init, {}
     varied = {name: value for name, value in init.items() if varies(value)}
+    for name, law in varied.items():
+        if not isinstance(law, PerTrajectory) and not _is_single_law(law):
+            raise ModelError(
+                f"init[{name!r}] must be one law with its parameters given, such as "
+                "scipy.stats.poisson(10). For several, draw the counts and use sl.PerTrajectory."
+            )
     return {**init, **dict.fromkeys(varied, 0)}, varied
+
+
+def _is_single_law(law: Any) -> bool:
+    try:
+        return quantiles(law, np.array(0.5)).shape == ()
+    except TypeError:
+        return False
 
 
 def quantiles(law: Any, u: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saltus.errors import ModelError
 from saltus.execution.options import Worker
 from saltus.network.counts import checked_counts
 from saltus.network.evaluate import evaluate
@@ -17,7 +18,7 @@ from saltus.sampling.bits import seed_key, threefry
 from saltus.sampling.collector import Chunk, Collector
 from saltus.sampling.failures import TrajectoryFailed, diagnose
 from saltus.sampling.kernel import run_kernel
-from saltus.sampling.lane import START_STREAM
+from saltus.sampling.lane import LATEST, START_STREAM
 from saltus.sampling.loop import JUMPS, STATE, STATUS, TIME, Loop
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
@@ -29,8 +30,6 @@ class Outcome(NamedTuple):
     output: np.ndarray
     status: np.ndarray
     jumps: np.ndarray
-    raw_jumps: np.ndarray
-    """A lane runs past max_jumps to the end of its burst, which `jumps` does not show."""
     time: np.ndarray
     state: np.ndarray
     summary: np.ndarray
@@ -119,6 +118,8 @@ class Batch:
         stage: Stage = Stage(),  # noqa: B008 (immutable)
     ) -> Outcome:
         """Simulate the batch. `places` are the columns of `Chunk.places`."""
+        if times[-1] > LATEST:
+            raise ModelError(f"a run must end by t = {LATEST:g}, got {times[-1]:g}.")
         model = lowered.model
         backend = backend_for(worker.platform, model)
         rows = max(backend.trajectories, least_rows)
@@ -157,10 +158,11 @@ class Batch:
         return table
 
     def _outcome(self, output: np.ndarray, endings: np.ndarray, variables: int) -> Outcome:
+        # A lane runs past max_jumps to the end of its burst, which must not show.
         jumps = np.minimum(endings[:, JUMPS], self.max_jumps).astype(np.int64)
         state, summary = np.split(endings[:, STATE:], [variables], axis=1)
         status = endings[:, STATUS].astype(np.int8)
-        return Outcome(output, status, jumps, endings[:, JUMPS], endings[:, TIME], state, summary)
+        return Outcome(output, status, jumps, endings[:, TIME], state, summary)
 
     def raise_failure(self, outcome: Outcome, variables: tuple[str, ...], times: Any) -> None:
         """Raise for the first failure, if there is one and failures are not merely flagged."""
@@ -170,5 +172,7 @@ class Batch:
         values = {name: v[k] if np.ndim(v) else v for name, v in self.values.items()}
         values |= dict(zip(variables, outcome.state[k], strict=True))
         status, time = int(outcome.status[k]), float(outcome.time[k])
-        reason = diagnose(self.network, status, values, time, times, self.max_jumps)
+        reason = diagnose(
+            self.network, status, values, time, times, int(outcome.jumps[k]), self.max_jumps
+        )
         raise TrajectoryFailed(self.start + k, reason)

@@ -143,6 +143,7 @@ class Ensemble:
         starts = {k: v for k, v in per_point.items() if k not in self.network.params} | varied
         return {
             "network": fingerprint(self.network),
+            "order of outputs": list(self.network.outputs),
             "params": digest({name: per_point[name] for name in self.network.params}),
             "init": digest(starts),
             "method": [type(self.method).__name__, settings],

@@ -19,7 +19,13 @@ class TrajectoryFailed(Exception):
 
 
 def diagnose(
-    network: Network, status: int, values: Mapping[str, Any], t: float, times: Any, max_jumps: int
+    network: Network,
+    status: int,
+    values: Mapping[str, Any],
+    t: float,
+    times: Any,
+    jumps: int,
+    max_jumps: int,
 ) -> str:
     shown = sorted(network.species, key=lambda name: -values[name])[:8]
     state = ", ".join(f"{name} = {values[name]:.16g}" for name in network.species if name in shown)
@@ -42,6 +48,11 @@ def diagnose(
         return (
             f"the clock no longer advances {where}: waits are too short to add to it.{busiest} "
             "Check for a population that explodes, or remove the fastest time scale."
+        )
+    if jumps < max_jumps:
+        return (
+            f"events and changes in time used up the steps that max_jumps = {max_jumps:,} allows "
+            f"{where}. Raise max_jumps, or end the run sooner (first_passage takes t_max)."
         )
     return (
         f"it reached max_jumps = {max_jumps:,} {where}.{busiest} Raise max_jumps, end the run "

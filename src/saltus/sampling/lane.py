@@ -102,6 +102,10 @@ class Step:
     def row_width(self) -> int:
         return len(self.model.variables)
 
+    def opening(self, lane: Lane) -> Any:
+        """Whether events at time 0 have yet to fire."""
+        return jnp.bool(False)
+
     def fault(self, lane: Lane, time: Any) -> Any:
         """Why the lane cannot go on to `time`, or Status.OK."""
         return status_if(jnp.isnan(self.end(lane)), Status.INVALID_PROPENSITY)

@@ -51,9 +51,13 @@ class Hoister:
             if isinstance(node, Call) and node.op == "^" and whole_exponent(node) is not None:
                 return call("^", rewrite(node.args[0], replace), node.args[1])
             if isinstance(node, Call) and node.op in ("*", "+"):
-                fixed = [arg for arg in node.args if self.is_constant(arg)]
+                fixed = [
+                    a
+                    for a in node.args
+                    if self.is_constant(a) and self.apart.isdisjoint(names_in(a))
+                ]
                 if len(fixed) > 1:
-                    rest = [arg for arg in node.args if not self.is_constant(arg)]
+                    rest = [arg for arg in node.args if arg not in fixed]
                     return rewrite(call(node.op, call(node.op, *fixed), *rest), replace)
             return None
 

@@ -51,7 +51,24 @@ def _words(key: Any) -> Any:
         key = jax.random.key_data(key)
     if getattr(key, "shape", None) not in ((2,), (4,)) or key.dtype != jnp.uint32:
         raise ModelError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}.")
-    return key if len(key) == 2 else key[:2] ^ key[2:]
+    return (
+        key
+        if len(key) == 2
+        else jnp.stack(threefry((key[:1], key[1:2]), (key[2:3], key[3:]))).ravel()
+    )
+
+
+@jax.custom_jvp
+def _constant(inputs: Any) -> Any:
+    return inputs
+
+
+@_constant.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise ModelError(
+        "a sampled path has no derivative. Use sl.sensitivity or a theory method, or pass "
+        "sample_path its values through jax.lax.stop_gradient."
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -59,7 +76,7 @@ def _path_function(network: Network, method: Sampler, max_jumps: int, wide: bool
     def path(values: dict[str, Any], times: Any, key: Any) -> Path:
         # The clock needs 64 bits whatever the caller's precision.
         with jax.enable_x64(True):
-            values, times = jax.tree.map(jnp.float64, lax.stop_gradient((values, times)))
+            values, times = jax.tree.map(jnp.float64, _constant((values, times)))
             rows, jumps, status = _walk(network, method, values, times, key, max_jumps)
             return _as_path(network, method, values, times, rows, jumps, status, wide)
 

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from saltus.errors import ModelError
 from saltus.execution.options import Worker
 from saltus.sampling.backend import Backend, backend_for
 from saltus.sampling.batch import Batch, Outcome, power_of_two
 from saltus.sampling.collector import Chunk, Collector, Write
-from saltus.sampling.lane import LATEST, Lane, Step
+from saltus.sampling.lane import Lane, Step
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.tables import take
 
@@ -58,8 +57,6 @@ class Recording:
         return max(backend.output // width, wanted, slots)
 
     def largest_batch(self, backend: Backend) -> int:
-        if self.times[-1] > LATEST:
-            raise ModelError(f"times must be at most {LATEST:g}, got {self.times[-1]:g}.")
         return min(backend.trajectories, self._rows(backend) // len(self.times))
 
     def run(self, batch: Batch, worker: Worker) -> tuple[np.ndarray, Outcome]:

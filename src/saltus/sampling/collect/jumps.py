@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from saltus.errors import ModelError
 from saltus.execution.memory import require_memory
 from saltus.execution.options import Worker
 from saltus.execution.pools import Arrays
@@ -15,7 +16,7 @@ from saltus.sampling.batch import Batch, power_of_two
 from saltus.sampling.collect.paths import count_types
 from saltus.sampling.collector import Collector, Write
 from saltus.sampling.ensemble import Ensemble
-from saltus.sampling.lane import NOTHING, Lane
+from saltus.sampling.lane import LEAP, NOTHING, Lane
 
 _ADVICE = "Pass times in place of t_max, or use sl.statistics."
 _LARGEST_BATCH = 1024
@@ -24,6 +25,7 @@ _LARGEST_BATCH = 1024
 class Log(NamedTuple):
     first_row: Any
     room: Any
+    max_jumps: Any
     entries: Any
 
 
@@ -33,11 +35,13 @@ class Logger(Collector):
         return 2 + len(self.step.model.variables)
 
     def start(self, lane: Lane, place: Any) -> Log:
-        return Log(place[0], place[1], jnp.int64(0))
+        return Log(place[0], place[1], place[2], jnp.int64(0))
 
     def observe(self, lane: Lane, tally: Log) -> tuple[Log, Write]:
         fired, after = self.step.fired(lane), self.step.commit(lane)
-        logged = (fired != NOTHING) | (tally.entries == 0)
+        # A lane runs past max_jumps to the end of its burst, which must not show.
+        allowed = lane.jumps + (fired >= LEAP) <= tally.max_jumps
+        logged = allowed & ((fired != NOTHING) | (tally.entries == 0))
         head = jnp.stack([after.t, fired.astype(jnp.float64)])
         row = jnp.concatenate([head, self.step.model.stack(after.x)])
         index = jnp.where(
@@ -60,13 +64,14 @@ class JumpsQuestion:
         """The paths are run twice: to count their jumps, and then to store exactly that many."""
         step, lowered = batch.method.build(batch.network)
         logger, arguments = Logger(step), (lowered, worker, [self.t_max])
-        rows = 2**20 // logger.width
-        counted = batch.run(logger, *arguments, output_rows=rows)
+        rows, limit = 2**20 // logger.width, min(batch.max_jumps, 2**31 - 1)
+        counted = batch.run(logger, *arguments, places=(0, 0, limit), output_rows=rows)
         length = counted.summary[:, 0].astype(np.int64)
-        length -= (counted.raw_jumps - counted.jumps).astype(np.int64)
         total = int(length.sum())
         require_memory(6 * total * logger.width, f"{total:,} jumps", _ADVICE)
-        places = np.cumsum(length) - length, length
+        if total >= 2**30:
+            raise ModelError(f"{total:,} jumps are too many to keep. {_ADVICE}")
+        places = np.cumsum(length) - length, length, limit
         rows = rows if total <= rows else power_of_two(total)
         log = batch.run(logger, *arguments, places=places, output_rows=rows).output[:total]
         reaction = log[:, 1].astype(np.int64)

@@ -28,6 +28,8 @@ from saltus.sampling.methods import Sampler
 
 STUCK, OUT_OF_TIME = -1, -2
 _SURVIVAL_POINTS = 201
+_FORCED_HORIZON = 1e18
+"""Followed much further, a rate that fades, such as t^2 exp(-t), would overflow to NaN."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Stopper(Collector):
         return [holds(condition, values, lane.t) for condition in self.conditions]
 
     def halts(self, lane: Lane, tally: Any) -> Any:
-        return functools.reduce(jnp.logical_or, self._holding(lane))
+        return functools.reduce(jnp.logical_or, self._holding(lane)) & ~self.step.opening(lane)
 
     def summary(self, lane: Lane, tally: Any) -> Any:
         *arrived, dead_end = self._holding(lane)
@@ -66,7 +68,7 @@ class PassageQuestion:
         return Stopper(step, lowered.extras), lowered
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
-        stop = LATEST if self.t_max is None else min(self.t_max, LATEST)
+        stop = self.t_max or (_FORCED_HORIZON if batch.network.time_dependent else LATEST)
         ended = batch.run(*self.build(batch.network, batch.method), worker, [stop])
         outcome = np.where(ended.status == 0, ended.summary[:, 0], STUCK).astype(np.int16)
         time = np.where(outcome >= 0, ended.time, np.nan)

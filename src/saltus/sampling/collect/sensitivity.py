@@ -113,7 +113,11 @@ def sample_sensitivity(ensemble: Ensemble, times: np.ndarray, wrt: Any, init: An
 
 def _checked_wrt(network: Network, wrt: Any, init: Any) -> tuple[str, ...]:
     names = (wrt,) if isinstance(wrt, str) else tuple(wrt) if np.iterable(wrt) else ()
-    if not names or len(set(names)) < len(names):
+    if (
+        not names
+        or not all(isinstance(name, str) for name in names)
+        or len(set(names)) < len(names)
+    ):
         raise ModelError(f"wrt must list one or more parameters, each once, got {wrt!r}.")
     starts = [e for s, e in network.init_expressions.items() if s not in init]
     starts += [network.parse(text, "init") for text in init.values() if isinstance(text, str)]

@@ -97,6 +97,8 @@ def _question(
     for name, expr in network.observable_expressions.items():
         if uses_time(expr):
             raise ModelError(f"the observable {name!r} depends on t, so it has no stationary law.")
+    if given:
+        _check_restartable(ensemble)
     if burn_in + duration / CONDITIONED_STAGES <= burn_in * (1 + 1e-9):
         raise ModelError(
             f"duration = {duration:g} is lost in rounding after burn_in = {burn_in:g}."
@@ -111,6 +113,22 @@ def _question(
     return StationaryQuestion(
         burn_in, duration, given.expr if given else None, limits, groups, cross
     )
+
+
+def _check_restartable(ensemble: Ensemble) -> None:
+    """A path restarts from an earlier state of another, which must obey the same rules."""
+    network = ensemble.network
+    if any(map(uses_time, network.expressions())):
+        raise ModelError(
+            "given= needs rates and events that do not depend on t, or there is no "
+            "quasi-stationary law. Take sl.statistics with distribution=, and condition that."
+        )
+    for name in ensemble.varied:
+        if not network.stoichiometry[network.species_index[name]].any():
+            raise ModelError(
+                f"given= cannot mix trajectories that differ in {name}, which no reaction changes. "
+                "Sweep over it instead."
+            )
 
 
 def _run(ensemble: Ensemble, question: StationaryQuestion, merge: Any) -> None:

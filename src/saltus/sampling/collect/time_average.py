@@ -53,6 +53,8 @@ class Integrator(Collector):
 
     def _held(self, lane: Lane, tally: Integrals, span: Any) -> tuple[Integrals, Write | None]:
         away = self._outputs(lane) - tally.origin
+        if self.observables:  # one may be infinite in the very state that `given` rules out
+            away = jnp.where(span > 0, away, 0.0)
         square = jnp.outer(away, away) if self.cross else away * away
         tally = tally._replace(first=tally.first + span * away, second=tally.second + span * square)
         if not self.bins:

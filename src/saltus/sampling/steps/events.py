@@ -45,6 +45,7 @@ class Agenda(NamedTuple):
     cascade: Any
     width: Any
     fault: Any
+    opening: Any
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ class WithEvents(Step):
             for event in self.model.events
         )
         inner, width = self.inner.start(lane, fresh), jnp.float64(FIRST_WIDTH)
-        return Agenda(inner, lane.t, jnp.int32(_INNER), triggers, jnp.int32(0), width, jnp.int32(0))
+        return Agenda(
+            inner, lane.t, jnp.int32(_INNER), triggers, jnp.int32(0), width, jnp.int32(0), fresh
+        )
 
     def propose(self, lane: Lane) -> Agenda:
         agenda = lane.move
@@ -83,7 +86,8 @@ class WithEvents(Step):
         fault = status_if(cascade > MAX_CASCADE, Status.EVENT_LOOP)
         fault = status_if(~valid, Status.INVALID_COUNT, fault)
         end = jnp.where(upcoming >= 0, jnp.where(fault == 0, lane.t, jnp.nan), end)
-        return Agenda(inner, end, upcoming.astype(jnp.int32), triggers, cascade, width, fault)
+        opening, upcoming = agenda.opening & (upcoming >= 0), upcoming.astype(jnp.int32)
+        return Agenda(inner, end, upcoming, triggers, cascade, width, fault, opening)
 
     def _looked_at(self, lane: Lane) -> tuple[Trigger, ...]:
         values, triggers = self.model.values(lane.x, lane.coef), []
@@ -146,6 +150,9 @@ class WithEvents(Step):
 
     def state_at(self, lane: Lane, time: Any) -> Any:
         return self.inner.state_at(_within(lane), time)
+
+    def opening(self, lane: Lane) -> Any:
+        return lane.move.opening
 
     def fault(self, lane: Lane, time: Any) -> Any:
         agenda = lane.move

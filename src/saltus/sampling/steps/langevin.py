@@ -4,6 +4,7 @@ The state moves only along reaction vectors, so every conservation law holds to 
 """
 
 import functools
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,11 +13,21 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from saltus.network.evaluate import evaluate
-from saltus.network.expression import COMPARISONS, Call, Expr, Number, call, names_in, rewrite
+from saltus.network.expression import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    names_in,
+    rewrite,
+    substitute,
+)
 from saltus.sampling import fastmath
 from saltus.sampling.bits import uniform
 from saltus.sampling.lane import LEAP, NEVER, NOTHING, REACTION_STREAMS, Lane, Step
-from saltus.sampling.steps.step_size import StepSize, gap_of, per_count
+from saltus.sampling.steps.step_size import StepSize, gap_of
 from saltus.sampling.steps.windows import FIRST_WIDTH, next_width
 from saltus.sampling.tables import Tabled
 
@@ -116,13 +127,20 @@ def banded(condition: Expr, species: Collection[str]) -> Expr:
         if not (isinstance(node, Call) and node.op in COMPARISONS):
             return None
         gap = gap_of(node)
-        slopes = [call("abs", per_count(gap, name)) for name in names_in(gap) if name in species]
+        slopes = [call("abs", _per_count(gap, name)) for name in names_in(gap) if name in species]
         if not slopes:
             return node
         band = call("*", Number(BAND), call("max", Number(0.0), *slopes))
+        band = call("where", call("<", band, Number(math.inf)), band, Number(0.0))
         if node.op in ("==", "!="):
             within = call("and", call("<=", gap, band), call(">=", gap, call("neg", band)))
             return within if node.op == "==" else call("not", within)
         return call(node.op, gap, band if node.op in (">", "<=") else call("neg", band))
 
     return rewrite(condition, widen)
+
+
+def _per_count(expr: Expr, species: str) -> Expr:
+    """What one more of `species` adds to `expr`."""
+    one_more = {species: call("+", Name(species), Number(1.0))}
+    return call("+", substitute(expr, one_more), call("neg", expr))

@@ -14,6 +14,9 @@ import jax.numpy as jnp
 from saltus.sampling.bits import uniform
 from saltus.sampling.lane import SCORE_STREAM, Lane, Step
 
+_UNDERFLOW = 1e-200
+"""A slope this small, of a rate that is zero, is the tail of a pulse."""
+
 
 class Scoring(NamedTuple):
     inner: Any
@@ -43,7 +46,9 @@ class Scored(Step):
             rates, slopes = self._slopes(lane, lane.t + share * (time - lane.t), k)
             # No path shows what a reaction would do that the parameter is about to switch on.
             seen = jax.tree.map(
-                lambda a, da: jnp.where((a == 0) & (da != 0), jnp.nan, da), rates, slopes
+                lambda a, da: jnp.where((a == 0) & (jnp.abs(da) > _UNDERFLOW), jnp.nan, da),
+                rates,
+                slopes,
             )
             scores.append(
                 score - jnp.where(time > lane.t, self.model.total(seen), 0) * (time - lane.t)

@@ -1,7 +1,8 @@
 """How far an approximate method may step."""
 
 import functools
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +15,14 @@ from saltus.network.expression import (
     Call,
     Expr,
     Name,
-    Number,
     call,
     names_in,
-    substitute,
     walk,
 )
+from saltus.sampling import fastmath
 from saltus.sampling.lane import Lane
 from saltus.sampling.steps.windows import just_after, rate_bounds, window_edge
-from saltus.sampling.tables import Tabled
+from saltus.sampling.tables import Tabled, take
 
 _MISSED_JUMPS = 1e-3
 """How many firings per step may be put down to the wrong time, when a rate is near zero."""
@@ -63,7 +63,32 @@ class StepSize:
         # At equilibrium the drift vanishes, and the published rule would allow a step longer than
         # the relaxation time, which inflates the variance. The turnover prevents that.
         turnover = per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
-        return jnp.min(change / jnp.maximum(jnp.maximum(drift, turnover), spread / change))
+        speed = jnp.maximum(drift, turnover)
+        longest = jnp.min(change / jnp.maximum(speed, spread / change))
+        return jnp.minimum(longest, self._longest_for_formulas(lane, change, speed, spread))
+
+    def _longest_for_formulas(self, lane: Lane, change: Any, speed: Any, spread: Any) -> Any:
+        """The same limits on each rate that is a formula, which can be far steeper than a power.
+
+        Slopes are secants across `change`, so that they see a kink or a step before it is met.
+        """
+        longest = jnp.float64(jnp.inf)
+        for law, _, slots in self.model.families:
+            counts = {name: at for name, at in slots.items() if name[0] != "#"}
+            if not (law.signed and counts):
+                continue
+            values = {k: take(lane.x if k in counts else lane.coef, at) for k, at in slots.items()}
+            steepest = drift = noise = 0.0
+            for name, at in counts.items():
+                slope = jnp.abs(_secant(law.expr, values, lane.t, name, take(change, at)))
+                steepest = jnp.maximum(steepest, slope)
+                drift += slope * take(speed, at)
+                noise += slope * jnp.sqrt(take(spread, at))
+            rate = evaluate(law.expr, values, lane.t, fastmath)
+            allowed = jnp.fmax(self.tolerance * rate, self.least_change * steepest)
+            step = jnp.fmin(allowed / drift, (allowed / noise) ** 2)
+            longest = jnp.minimum(longest, jnp.min(jnp.where(step > 0, step, jnp.inf)))
+        return longest
 
     def short_of_thresholds(self, lane: Lane, rates: Any, nearest: float) -> Any:
         """A step that leaves five standard deviations to any threshold of a watched condition.
@@ -77,7 +102,8 @@ class StepSize:
             slopes = jnp.zeros(len(model.variables))
             for name in names_in(gap):
                 if name in model.index:
-                    slope = evaluate(per_count(gap, name), values, lane.t)
+                    reach = jnp.maximum(self.tolerance * values[name], 1.0)
+                    slope = _secant(gap, values, lane.t, name, reach)
                     slopes = model.assign(slopes, model.index[name], slope)
             effect = sum(model.per_reaction(jnp.multiply, slopes))
             room = jnp.abs(evaluate(gap, values, lane.t)) + nearest * jnp.max(jnp.abs(slopes))
@@ -94,10 +120,15 @@ class StepSize:
         return edge, jnp.all(steady) | (edge <= just_after(lane.t)), high
 
 
-def per_count(expr: Expr, species: str) -> Expr:
-    """What one more of `species` adds to `expr`."""
-    one_more = {species: call("+", Name(species), Number(1.0))}
-    return call("+", substitute(expr, one_more), call("neg", expr))
+def _secant(expr: Expr, values: Mapping[str, Any], t: Any, name: str, reach: Any) -> Any:
+    """The steeper finite slope of `expr`, from here to `reach` more or fewer of `name`."""
+    here, steepest = evaluate(expr, values, t, fastmath), 0.0
+    for shift in (reach, -reach):
+        moved = ChainMap({name: values[name] + shift}, values)  # type: ignore[arg-type]
+        slope = (evaluate(expr, moved, t, fastmath) - here) / shift
+        steeper = jnp.isfinite(slope) & (jnp.abs(slope) > jnp.abs(steepest))
+        steepest = jnp.where(steeper, slope, steepest)
+    return steepest
 
 
 def gap_of(comparison: Call) -> Expr:
