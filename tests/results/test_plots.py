@@ -31,6 +31,25 @@ def test_paths_are_steps_on_the_axes_given():
     assert (ax.get_xlabel(), ax.get_ylabel(), legend(ax)) == ("time", "count", ["A"])
 
 
+def test_paths_against_a_species_lie_in_the_phase_plane():
+    result = handmade.paths()
+    assert legend(result.plot(against="A")) == list(result.counts)[1:]
+    ax = result.plot("B", against="A")
+    assert_array_equal([line.get_xdata() for line in ax.lines], result.counts["A"])
+    assert_array_equal([line.get_ydata() for line in ax.lines], result.counts["B"])
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.lines[0].get_drawstyle()) == ("A", "B", "default")
+    with pytest.raises(sl.ModelError, match="against must be one of"):
+        result.plot(against="C")
+
+
+def test_a_label_replaces_one_name_and_joins_several():
+    ax = handmade.paths().plot("A", label="exact")
+    assert legend(handmade.paths().plot("B", ax=ax, label=None)) == ["exact"]
+    assert legend(handmade.paths().plot(["A", "B"], label="exact")) == ["A, exact", "B, exact"]
+    swept = handmade.statistics({"k": [3.0, 1.0]}).plot("A", against="time", label="exact")
+    assert legend(swept) == ["exact, k = 3", "exact, k = 1"]
+
+
 def test_the_title_says_what_is_left_out():
     assert handmade.paths(n=80).plot("A").get_title() == "first 50 of 80 trajectories"
     failed = dataclasses.replace(

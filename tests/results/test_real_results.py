@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from handmade import assert_same
+from laws import assert_close
 
 import saltus as sl
 from saltus.results.base import RECORDS
@@ -39,6 +40,18 @@ QUESTIONS = {
     "Fit": fit,
     "Profile": lambda: fit().profile("a"),
 }
+
+
+def test_the_error_of_a_variance_is_that_of_the_exact_law():
+    n, a = 6400, np.linspace(4, 6, 12)
+    stats = sl.statistics(NETWORK, TIMES, params={"a": a}, distribution={"X": 5}, n=n, seed=1)
+    mean = a[:, None] * (1 - np.exp(-np.array(TIMES)))
+    ratio = stats.variance_stderr["X"] / np.sqrt((mean + 2 * mean**2) / n)  # X is Poisson
+    # Each error comes from the groups, and the points of the sweep are independent.
+    spread = 1 / np.sqrt(2 * (len(stats.group_size) - 1) * len(a))
+    assert_close(ratio.mean(axis=0), 1, spread)
+    assert QUESTIONS["Stationary"]().variance_stderr["half"].shape == (2,)
+    assert QUESTIONS["Stationary, mesh"]().variance_stderr is None
 
 
 def test_every_kind_of_result_is_covered():

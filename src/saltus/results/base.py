@@ -123,7 +123,8 @@ class Result:
             kind: the field to draw, such as "mean", "variance" or "distribution".
             at: a value for each axis of the sweep to hold fixed. The nearest point is drawn.
             time: the time to draw, where time is not an axis of the plot; by default the last.
-            against: "time" or "sweep", the horizontal axis for a statistic that has both.
+            against: the horizontal axis: "time" or "sweep" for a statistic that has both, and
+                for paths a species, which draws them in the phase plane.
             style: passed to matplotlib's lines, such as `color`, `linestyle` or `label`.
         """
         options = {"species": species, "kind": kind, "time": time, "against": against}

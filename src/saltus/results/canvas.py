@@ -30,6 +30,7 @@ class Canvas:
         self.result, self._given_ax, self._style = result, ax, dict(style)
         self._options = {name: value for name, value in options.items() if value is not None}
         self._unused = set(self._options)
+        self._drawn: list[str] = []
         self.notes: list[str] = []
         """What was held fixed or left out, for the title."""
         self.free = dict(zip(result.axes, sweep_values(result), strict=True))
@@ -80,7 +81,8 @@ class Canvas:
         for name in chosen:
             if name not in available:
                 raise ModelError(f"plot: {unknown_name(name, available)}")
-        return list(chosen)
+        self._drawn = list(chosen)
+        return self._drawn
 
     def moment(self) -> int:
         """The index of the time that was asked for, or else of the last."""
@@ -130,8 +132,13 @@ class Canvas:
         line2d = require("matplotlib.lines", "plot").Line2D
         style = require("matplotlib.cbook", "plot").normalize_kwargs(self._style, line2d)
         if label is not None and "label" in style:
-            label = f"{label}, {style['label']}"
+            label = None if style["label"] is None else self._relabelled(label, style["label"])
         return line | style | {"label": label}
+
+    def _relabelled(self, own: str, given: str) -> str:
+        """The caller's label stands for a lone species, and is added to each of several."""
+        name, comma, point = own.partition(", ")
+        return f"{given}{comma}{point}" if self._drawn == [name] else f"{own}, {given}"
 
     def _shades(self, axis: str, values: np.ndarray, bar: bool) -> Any:
         if not bar:

@@ -83,18 +83,26 @@ def _series(result: Any, canvas: Canvas, field: str, one: bool) -> tuple[dict[st
 
 
 def _paths(result: Any, canvas: Canvas) -> None:
-    curves = canvas.curves(canvas.names(result.counts))
+    across = canvas.choice("against", ["time", *result.counts])
+    phase = canvas.asked("against") and across in result.counts
+    others = [name for name in result.counts if not (phase and name == across)]
+    available = others if others and not canvas.asked("species") else result.counts
+    names = canvas.names(available)
+    curves = canvas.curves(names)
     total = result.status.shape[-1]
     shown = min(total, max(1, MOST_PATHS // len({point for _, point, _ in curves})))
     if shown < total:
         canvas.notes.append(f"first {shown} of {total} trajectories")
     faint = {"linewidth": 1.0, "alpha": max(0.25, shown**-0.3)}
-    steps = {"drawstyle": "steps-post"} if result.method.whole_counts else {}
+    steps = {"drawstyle": "steps-post"} if result.method.whole_counts and not phase else {}
     for name, point, style in curves:
         for trajectory in range(shown):
             line = faint | steps | style | ({"label": None} if trajectory else {})
-            canvas.ax.plot(*_path(result, canvas, name, (*point, trajectory)), **line)
-    canvas.label("time", "count")
+            x, y = _path(result, canvas, name, (*point, trajectory))
+            if phase:
+                x = _path(result, canvas, across, (*point, trajectory))[1]
+            canvas.ax.plot(x, y, **line)
+    canvas.label(across, names[0] if phase and len(names) == 1 else "count")
 
 
 def _path(result: Any, canvas: Canvas, name: str, index: tuple[int, ...]) -> tuple[Any, Any]:

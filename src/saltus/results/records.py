@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from saltus.network.starts import PerTrajectory
 from saltus.results.base import Result, array, record, setting
 from saltus.results.named import Named, Pairs
@@ -78,6 +80,11 @@ class Statistics(Result):
     """About the mean of all groups, over `group_size`: a plain average over trajectories."""
     group_distribution: Named | None = array("*", "group", "time", "{}_count", default=None)
 
+    @property
+    def variance_stderr(self) -> Named | None:
+        """The sampling error of `variance`, from the spread between the groups."""
+        return _variance_stderr(self)
+
 
 @record
 class Stationary(Result):
@@ -105,6 +112,11 @@ class Stationary(Result):
     group_mean: Named | None = array("*", "group", default=None)
     group_covariance: Pairs | None = array("*", "group", default=None)
     group_distribution: Named | None = array("*", "group", "{}_count", default=None)
+
+    @property
+    def variance_stderr(self) -> Named | None:
+        """The sampling error of `variance`, from the spread between the groups."""
+        return _variance_stderr(self)
 
 
 @record
@@ -149,3 +161,13 @@ class Sensitivity(Result):
     """The sampling error of `gradient`."""
     status: Any = array("*")
     failures: Any = array("*")
+
+
+def _variance_stderr(result: Statistics | Stationary) -> Named | None:
+    if result.group_covariance is None:
+        return None
+    by_group = np.diagonal(result.group_covariance.matrix, axis1=-2, axis2=-1)
+    by_group = np.moveaxis(by_group, len(result.shape), -1)
+    shares = result.group_size / result.group_size.sum()
+    spread = np.square(by_group - (by_group @ shares)[..., None]) @ shares
+    return Named.from_columns(result.group_covariance.rows, np.sqrt(spread / (len(shares) - 1)))
