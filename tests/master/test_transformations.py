@@ -112,6 +112,7 @@ def test_new_values_do_not_recompile(caplog):
     sl.statistics(sl.models.sis(), [20], method=MASTER)
     with jax.log_compiles():
         sl.statistics(sl.models.sis(), [15], params={"lam": 1.7, "N": 900}, method=MASTER)
+        sl.statistics(sl.models.sis(lam=1.7, N=900), [15], method=MASTER)
     assert "Compiling" not in caplog.text
 
 

@@ -94,4 +94,6 @@ def test_new_values_do_not_recompile(caplog):
         assert "Compiling" in caplog.text
         caplog.clear()
         solve(2.0)
+        other = sl.statistics(sl.models.birth_death(ka=3, k=2, N=7), [1.0], method=sl.MeanField())
     assert "Compiling" not in caplog.text
+    assert_allclose(other.mean["X"], 1.5 + 5.5 * np.exp(-2), rtol=1e-7)

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 from saltus.errors import ModelError, SimulationError, Status
 from saltus.method import Method
 from saltus.network.expression import Condition
+from saltus.network.network import Network
 from saltus.network.sweep import Sweep, is_traced
 from saltus.results.records import FirstPassage, Stationary, Statistics
 
@@ -45,6 +48,15 @@ class Theory(Method):
         current estimate, and again when it has moved, until the method no longer changes.
         """
         return self
+
+
+@functools.lru_cache(maxsize=64)
+def structure(network: Network) -> Network:
+    """`network` without its default values, so that all that differ only in those compile once.
+
+    The values reach a solver as arguments. A default that was read instead would show as NaN.
+    """
+    return network.replaced(params=dict.fromkeys(network.params, math.nan), init={})
 
 
 @contextlib.contextmanager

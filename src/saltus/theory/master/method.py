@@ -18,7 +18,7 @@ from saltus.network.sweep import Sweep, is_traced
 from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import FirstPassage, Stationary, Statistics
-from saltus.theory.base import Theory, over_sweep, precision
+from saltus.theory.base import Theory, over_sweep, precision, structure
 from saltus.theory.master.case import Case, cases_of, known
 from saltus.theory.master.driver import solve_case, solve_traced, stacked
 from saltus.theory.master.long_run import LongRun
@@ -82,7 +82,7 @@ class MasterEquation(Theory):
         )
 
     def statistics(self, sweep: Sweep, times: Any, distribution: Mapping[str, int]) -> Statistics:
-        question = TimeCourse(sweep.network, tuple(distribution.items()))
+        question = TimeCourse(structure(sweep.network), tuple(distribution.items()))
         values, status = self.answer(question, sweep, times)
         fields = _moment_fields(sweep.network, values, distribution)
         return Statistics(**origin(sweep, self), **fields, times=times, status=status)
@@ -91,7 +91,8 @@ class MasterEquation(Theory):
         self, sweep: Sweep, given: Condition | None, distribution: Mapping[str, int]
     ) -> Stationary:
         check_autonomous(sweep.network, "stationary")
-        question = LongRun(sweep.network, given.expr if given else None, (*distribution.items(),))
+        wall = given.expr if given else None
+        question = LongRun(structure(sweep.network), wall, tuple(distribution.items()))
         values, status = self.answer(question, sweep, failure=UNSETTLED)
         return Stationary(
             **origin(sweep, self),
@@ -116,7 +117,8 @@ class MasterEquation(Theory):
         else:
             earlier = [] if times is None else [times]
             grid = (jnp if is_traced(times) else np).concatenate([*earlier, checkpoints(t_max)])
-        question = Passage(network, tuple(c.expr for c in until.values()), t_max is not None)
+        conditions = tuple(condition.expr for condition in until.values())
+        question = Passage(structure(network), conditions, t_max is not None)
         values, status = self.answer(question, sweep, grid, failure=failure)
         return FirstPassage(
             **origin(sweep, self),

@@ -20,7 +20,7 @@ from saltus.network.sweep import Sweep
 from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import Stationary, Statistics
-from saltus.theory.base import Theory, over_sweep
+from saltus.theory.base import Theory, over_sweep, structure
 from saltus.theory.moments.covariance_equations import (
     GaussianEquations,
     LinearNoiseEquations,
@@ -71,7 +71,7 @@ class MomentMethod(Theory):
 
     def statistics(self, sweep: Sweep, times: Any, distribution: Mapping[str, int]) -> Statistics:
         self.check(sweep, distribution)
-        solve = functools.partial(_time_courses, self, sweep.network)
+        solve = functools.partial(_time_courses, self, structure(sweep.network))
         moments, status = over_sweep(solve, sweep, self, times, advice=self.advice)
         fields = _fields(sweep.network, *moments)
         return Statistics(**origin(sweep, self), times=times, status=status, **fields)
@@ -89,8 +89,9 @@ class MomentMethod(Theory):
         self.check(sweep, distribution)
 
         def solve(params: Params, init: Any) -> tuple[Any, Any]:
-            states, status = steady_states(self, sweep.network, params, init)
-            return _steady_moments(self.equations(sweep.network), states, params), status
+            network = structure(sweep.network)
+            states, status = steady_states(self, network, params, init)
+            return _steady_moments(self.equations(network), states, params), status
 
         moments, status = over_sweep(solve, sweep, self, advice=self.advice)
         return Stationary(**origin(sweep, self), status=status, **_fields(sweep.network, *moments))

@@ -14,7 +14,7 @@ from saltus.network.sweep import is_traced, make_sweep
 from saltus.results.base import Result, array, origin, record
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
-from saltus.theory.base import over_sweep
+from saltus.theory.base import over_sweep, structure
 from saltus.theory.moments.covariance_equations import LinearNoiseEquations
 from saltus.theory.moments.method import LinearNoise, outputs, steady_states
 from saltus.theory.moments.rate_equations import Params, RateEquations
@@ -129,8 +129,8 @@ def _ask(
     method.check(sweep)
 
     def solve(params: Params, init: Any, axis: Any) -> tuple[Any, Any]:
-        states, status = steady_states(method, network, params, init)
-        return _linearised(formula, network, params, states, status, axis)
+        states, status = steady_states(method, structure(network), params, init)
+        return _linearised(formula, structure(network), params, states, status, axis)
 
     answer, status = over_sweep(solve, sweep, method, axis, advice=method.advice)
     return origin(sweep, method) | {"status": status}, answer
