@@ -1,3 +1,4 @@
+import io
 import math
 
 import numpy as np
@@ -219,7 +220,10 @@ def test_stoichiometry_from_math_and_from_an_identifier():
         ("2 A -> B", "A * (A - 1) / 2 - B", [45, 4]),
         ("A -> 2 B", "A - B^2", [10, 16]),
         ("-> B", "7 - B", [7, 4]),
+        ("A -> B", "2 * (A - 3 * B) + (5 * A - B) / 2", [45, 26]),
         ("A -> B", "2 * A / (1 + B)", [4]),
+        ("A -> B", "(cell - 0.25) * A", [7.5]),
+        ("A ->", "4 * (cell - 0.25)", [3]),
         ("3 A ->", "A * (A - 1) * (A - 2)", [720]),
     ],
 )
@@ -383,7 +387,8 @@ def test_files_in_any_declared_encoding(encoding, tmp_path):
     text = document(*DECAY, name="Café").replace("UTF-8", encoding.removesuffix("-sig"))
     path = tmp_path / "modèle.xml"
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    for source in path, str(path), path.read_bytes(), f"\n  {text}":
+    opened = io.BytesIO(path.read_bytes()), io.StringIO(text)
+    for source in path, str(path), path.read_bytes(), f"\n  {text}", *opened:
         assert sl.Network.from_sbml(source) == read(*DECAY)
 
 

@@ -7,7 +7,7 @@ import os
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -123,9 +123,12 @@ class Network:
 
     @classmethod
     def from_sbml(
-        cls, source: str | bytes | os.PathLike[str], *, counts_per_unit: float | None = None
+        cls,
+        source: str | bytes | os.PathLike[str] | IO[Any],
+        *,
+        counts_per_unit: float | None = None,
     ) -> "Network":
-        """Read SBML Level 2 or 3 from a path or from text. Kinetic laws become propensities.
+        """Read SBML Level 2 or 3 from a file or from text. Kinetic laws become propensities.
 
         `counts_per_unit`, the molecules in one unit of amount, overrides the file's own units.
         """

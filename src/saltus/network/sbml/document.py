@@ -67,6 +67,10 @@ def name_of(element: Any) -> str:
 
 
 def _text(source: Any) -> str:
+    if hasattr(source, "read"):
+        source = source.read()
+        if isinstance(source, str):
+            return source
     if isinstance(source, str) and ("<" in source or not source.strip()):
         return source
     data = source if isinstance(source, bytes) else checked_path(source, "source").read_bytes()

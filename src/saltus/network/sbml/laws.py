@@ -2,7 +2,19 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
-from saltus.network.expression import Call, Expr, Name, Number, call, is_condition
+import numpy as np
+
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import (
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    is_condition,
+    names_in,
+    uses_time,
+)
 from saltus.network.reaction import Reaction, Side
 from saltus.network.sbml.algebra import ONE, ZERO, factors_of, from_factors, joined, minus
 from saltus.network.syntax import MAX_ORDER
@@ -26,12 +38,10 @@ def mass_action_rate(law: Expr, reactants: Side) -> Expr | None:
 
 
 def never_negative(expr: Expr, params: Mapping[str, float]) -> bool:
-    """Whether the form of `expr` shows that, on whole counts and with the signs of `params`."""
+    """Whether the form of `expr` shows that, on whole counts and at these `params`."""
+    if not uses_time(expr) and all(name in params for name in names_in(expr)):
+        return bool(evaluate(expr, params, xp=np) >= 0)
     match expr:
-        case Number(value):
-            return value >= 0
-        case Name(name):
-            return params.get(name, 0) >= 0
         case Call("*" | "/"):
             above, below = factors_of(expr)
             signed = [factor for factor in above if not _in_falling_factorial(factor, above)]
@@ -89,6 +99,12 @@ def _differences(expr: Expr) -> Iterator[tuple[Expr, Expr]]:
             taken = [term for negative, term in signed if negative]
             if added and taken:
                 yield joined("+", added, ZERO), joined("+", taken, ZERO)
+                return
+            # Parallel routes, such as two enzymes, each with its own net rate.
+            routes = [list(_differences(term)) for term in terms]
+            if all(len(readings) == 1 for readings in routes):
+                forward, backward = zip(*(readings[0] for readings in routes), strict=True)
+                yield call("+", *forward), call("+", *backward)
         case Call("neg", (inner,)):
             yield from ((b, a) for a, b in _differences(inner))
         case Call("where", (test, yes, no)):
