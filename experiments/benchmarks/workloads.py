@@ -83,7 +83,9 @@ NONLINEAR = {
 def ring(size):
     """Molecules that hop one way round a ring of `size` species."""
     reactions = [(1.0, f"X{i}", f"X{(i + 1) % size}") for i in range(size)]
-    return Workload(reactions, {f"X{i}": 10 for i in range(size)}, 500 / size, 10, 102_400 // size)
+    return Workload(
+        reactions, {f"X{i}": 10 for i in range(size)}, 500 / size, 10, max(102_400 // size, 256)
+    )
 
 
 def random_sparse(size):
@@ -94,7 +96,7 @@ def random_sparse(size):
         a, b, c, d = (f"X{i}" for i in rng.choice(species, 4, replace=False))
         reactions.append((rng.uniform(0.05, 0.2), f"{a} {b}", f"{c} {d}"))
     return Workload(
-        reactions, {f"X{i}": 10 for i in range(species)}, 500 / size, 10, 102_400 // size
+        reactions, {f"X{i}": 10 for i in range(species)}, 500 / size, 10, max(102_400 // size, 256)
     )
 
 

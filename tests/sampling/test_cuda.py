@@ -48,13 +48,16 @@ class Lowered(Exception):
     pass
 
 
-def loops(jaxpr):
-    """(primitive, body) of every loop, however deeply nested."""
+def equations(jaxpr):
+    """Every equation that a GPU would run, however deeply nested."""
     for equation in jaxpr.eqns:
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            if equation.primitive.name in ("scan", "while"):
-                yield equation, inner
-            yield from loops(inner)
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            inner = [inner[platforms.index(None)]]
+        else:
+            yield equation
+        for body in inner:
+            yield from equations(body)
 
 
 @pytest.mark.parametrize(
@@ -75,8 +78,9 @@ def test_kernels_lower_for_cuda_with_a_clean_hot_loop(question, network, method,
     exported, jaxpr, burst = caught.value.args
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()
-    [hot] = [body for loop, body in loops(jaxpr.jaxpr) if loop.params.get("length") == burst]
-    assert not re.findall(r"\b(?:while|cond|scatter\S*|\w*callback)\[", str(hot))
+    [hot] = [e.params["jaxpr"] for e in equations(jaxpr.jaxpr) if e.params.get("length") == burst]
+    used = " ".join({equation.primitive.name for equation in equations(hot.jaxpr)})
+    assert "xor" in used and not re.findall("while|cond|scatter|callback|update_slice", used)
 
 
 @pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")

@@ -90,6 +90,9 @@ class Step:
         """The lane after the proposed move."""
         return lane._replace(x=self.model.fire(lane.x, self.fired(lane)), t=self.end(lane))
 
+    def commit_where(self, go: Any, lane: Lane) -> Lane:
+        return masked(go, self.commit(lane), lane)
+
     def state_at(self, lane: Lane, time: Any) -> Any:
         """The state at a time from `lane.t` up to the end of the proposed move."""
         return lane.x
@@ -137,11 +140,8 @@ def advance(step: Step, lane: Lane, go: Any) -> Lane:
 
     Carrying the proposal to the next call keeps XLA from computing it again for each species.
     """
-    moved = step.commit(lane)
-    if step.idles:
-        moved = moved._replace(idle=lane.idle + (step.fired(lane) < LEAP))
-    x = jax.tree.map(functools.partial(step.model.over_lanes(jnp.where), go), moved.x, lane.x)
-    lane = masked(go, moved._replace(x=lane.x), lane)._replace(x=x)
+    idle = lane.idle + (go & (step.fired(lane) < LEAP)) if step.idles else lane.idle
+    lane = step.commit_where(go, lane)._replace(idle=idle)
     move = masked(go, step.propose(lane), lane.move)
     low = lane.draws[0] + go.astype(jnp.uint32)
     high = lane.draws[1] + (low < lane.draws[0]).astype(jnp.uint32)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from saltus.network.expression import Name, names_in, substitute
 from saltus.network.rate_matrix import Transitions
@@ -49,6 +50,25 @@ def _take_per_lane(values: Any, index: Any) -> Any:
 
 def _column(vector: np.ndarray, like: Any) -> np.ndarray:
     return vector.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _added_by_masks(x: Any, changes: list[tuple[Any, Any]]) -> Any:
+    """A pass over all the counts, which spares a GPU a scatter at every jump."""
+    place = _column(np.arange(len(x), dtype=np.int32), x)
+    return x + sum(jnp.where(place == variable, step, 0.0) for variable, step in changes)
+
+
+def _added_in_place(x: Any, changes: list[tuple[Any, Any]]) -> Any:
+    def add(lane: Any, x: Any) -> Any:
+        for variable, step in changes:
+            at = take(variable, lane), lane
+            old = lax.dynamic_slice(x, at, (1, 1), allow_negative_indices=False)
+            x = lax.dynamic_update_slice(
+                x, old + take(step, lane), at, allow_negative_indices=False
+            )
+        return x
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(x.shape[1]), add, x)
 
 
 def _children(level: Any, neutral: Any) -> Any:
@@ -162,14 +182,16 @@ class Tabled(Model):
 
     def _fired(self, x: Any, reaction: Any) -> Any:
         real = (reaction >= 0) & (reaction < self.reactions)
-        j = jnp.where(real, reaction, 0).astype(jnp.int32)
-        place, change = _column(np.arange(len(x)), x), 0.0
-        for variables, steps in zip(*self.by_reaction, strict=True):
-            step = jnp.where(real, take(steps, j), 0.0)
-            change = jnp.where(
-                (place == take(variables.astype(int), j)) & (step != 0), step, change
-            )
-        return x + change
+        changes = self.changes_of(jnp.where(real, reaction, 0).astype(jnp.int32))
+        changes = [(variable, jnp.where(real, step, 0.0)) for variable, step in changes]
+        if x.ndim == 1:
+            return _added_by_masks(x, changes)
+        return lax.platform_dependent(x, changes, cpu=_added_in_place, default=_added_by_masks)
+
+    def changes_of(self, reaction: Any) -> list[tuple[Any, Any]]:
+        """(variable, step) for each slot of `by_reaction`."""
+        slots = zip(*self.by_reaction, strict=True)
+        return [(take(variables, reaction), take(steps, reaction)) for variables, steps in slots]
 
     def per_variable(self, term: Callable[[Any, Any], Any], per_reaction: Any) -> Any:
         """For each variable, the sum over reactions of `term(its change, per_reaction)`."""
@@ -179,7 +201,7 @@ class Tabled(Model):
             value = term(steps, take(per_reaction, reactions))
             return total + jnp.where(steps != 0, value, 0.0), None
 
-        return jax.lax.scan(add, jnp.zeros(len(self.variables)), self.by_variable, unroll=4)[0]
+        return lax.scan(add, jnp.zeros(len(self.variables)), self.by_variable, unroll=4)[0]
 
     def per_reaction(self, term: Callable[[Any, Any], Any], per_variable: Any) -> list[Any]:
         """`term(change, per_variable)` for each slot of `by_reaction`."""
@@ -218,8 +240,6 @@ class Chain(Tabled):
             passed = jnp.where(take(flat, row + jnp.maximum(ahead - 1, 0)) <= target, ahead, passed)
         return total, row + passed
 
-    def _fired(self, x: Any, reaction: Any) -> Any:
-        real = (reaction >= 0) & (reaction < self.reactions)
-        source, target = jnp.divmod(jnp.where(real, reaction, 0), self.species)
-        place = _column(np.arange(len(x)), x)
-        return x + (place == target) - (place == source)
+    def changes_of(self, reaction: Any) -> list[tuple[Any, Any]]:
+        source, target = jnp.divmod(reaction, self.species)
+        return [(source, -1.0), (target, 1.0)]

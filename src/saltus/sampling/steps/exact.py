@@ -51,8 +51,9 @@ class Race(Step):
         reaction = unpack(lane.move)[1]
         return jnp.where(reaction == _NO_REACTION, NOTHING, reaction)
 
-    def commit(self, lane: Lane) -> Lane:
-        wait, reaction = unpack(lane.move)
+    def commit_where(self, go: Any, lane: Lane) -> Lane:
+        # Masking the move is cheaper than masking every count.
+        wait, reaction = unpack(jnp.where(go, lane.move, _NO_REACTION))
         return lane._replace(x=self.model.fire(lane.x, reaction), t=lane.t + wait)
 
 
