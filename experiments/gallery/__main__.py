@@ -1,0 +1,19 @@
+"""Run the whole gallery: python experiments/gallery"""
+
+import importlib
+
+from sheet import main
+
+SCRIPTS = (
+    "sis_scaling",
+    "elementary_processes",
+    "markov_chains",
+    "gene_expression",
+    "chemical_kinetics",
+    "lotka_volterra",
+    "sir_epidemic",
+    "moran_drift",
+    "fitting_levels",
+)
+
+main(__doc__, **{name: importlib.import_module(name).run for name in SCRIPTS})
