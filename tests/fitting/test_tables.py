@@ -28,6 +28,7 @@ SAVED = {
     "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
     "semicolons and decimal commas": SEMICOLONS.encode(),
     "separator hint": ("sep=;\n" + SEMICOLONS).encode(),
+    "three decimal places": SEMICOLONS.replace(",25", ",250").encode(),
     "tabs and decimal commas": SEMICOLONS.replace(";", "\t").encode(),
     "quoted decimal commas": SEMICOLONS.replace(";", ',"').replace("\n", '"\n').encode(),
     "aligned with spaces": CLEAN.replace(",", "    ").encode(),
@@ -94,6 +95,23 @@ def test_any_mix_of_spellings_is_read_exactly(order, delimiter, padding, quote, 
     np.testing.assert_array_equal(fit.observed["mean of in_bed"], VALUES)
 
 
+def test_a_float_among_decimal_commas_keeps_its_value():
+    cells = [3.125, *(str(value).replace(".", ",") for value in VALUES[1:])]
+    fit = fit_outbreak({"day": DAYS, "in_bed": cells})
+    np.testing.assert_array_equal(fit.observed["mean of in_bed"], [3.125, *VALUES[1:]])
+
+
+def test_row_numbers_and_replicates_need_no_observe():
+    saved = pd.DataFrame({"day": DAYS, "Replicate": 1, "I": VALUES}).to_csv()
+    fit = fit_outbreak(pd.read_csv(io.StringIO(saved)), observe=None)
+    assert_same_as_clean(fit)
+    assert "pass replicate='Replicate'" in " ".join(fit.notes)
+
+
+def test_spaces_in_a_sum_do_not_matter():
+    assert_same_as_clean(fit_text(CLEAN.replace("in_bed", "a+b"), observe={"a + b": "I"}))
+
+
 def test_what_is_left_out_is_reported():
     lines = ["Flu", "day,in_bed,weather", *(f"{row},wet" for row in ROWS), "15,NA,dry"]
     notes = " ".join(fit_text("\n".join(lines)).notes)
@@ -125,6 +143,8 @@ def test_an_ambiguous_mark_is_settled_by_decimal(decimal, value):
         ("\n".join(ROWS), "line 1: numbers come before any header"),
         ("0,1\n" + CLEAN, "line 1: numbers come before any header"),
         (CLEAN.replace(".", ","), "line 2 has 3 cells.*Decimal commas"),
+        ("day,in_bed,\n1,3,25\n", "line 2 has 3 cells.*Decimal commas"),
+        ("day;in_bed\n1;987\n2;1,234\n", "line 3.*thousands mark"),
         (CLEAN + "total,1559\n", "line 16, column 'day': 'total' is not a number"),
         (CLEAN + "15,<5\n", "line 16, column 'in_bed': '<5' is not a number"),
         (CLEAN + "15,#DIV/0!\n", "'#DIV/0!' is not a number"),

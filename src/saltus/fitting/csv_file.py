@@ -41,7 +41,8 @@ class Sheet:
 
 def folded(name: object) -> str:
     """A column's name without the differences of case and spacing that a person overlooks."""
-    return re.sub(r"[\s_\-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
+    spaced = re.sub(r"[\s_\-]+", " ", unicodedata.normalize("NFKC", str(name)))
+    return re.sub(r" ?([+*/]) ?", r"\1", spaced).strip().casefold()
 
 
 def without_unit(name: str) -> str:
@@ -170,10 +171,14 @@ def _body(
 
 
 def _check_width(cells: list[str], header: list[str], delimiter: str, where: str) -> None:
+    named = max((i for i, name in enumerate(header, 1) if name), default=0)
+    if delimiter == "," and "".join(cells[named : named + 1]).isdigit():
+        header = header[:named]  # A comma that ends the header must not hide a decimal comma.
     # Spreadsheets leave out empty cells at the end of a row. Between spaces, any may be the gap.
     if any(cells[len(header) :]) or (delimiter == " " and len(cells) < len(header)):
         cause = {
-            ",": "Decimal commas need quotes around them, or semicolons between the columns.",
+            ",": "Decimal commas need quotes around them, or semicolons between the columns. "
+            "If that is not the cause, give every column a name.",
             " ": "Between spaces, a missing value must be written as NA.",
         }
         raise ModelError(

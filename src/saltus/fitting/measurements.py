@@ -15,6 +15,8 @@ from saltus.fitting.table import Table, read_table
 from saltus.network.expression import quoted
 from saltus.network.network import Network
 
+_REPLICATE_NAMES = ("replicate", "rep", "run", "trajectory", "well", "cell", "cell id")
+
 
 @dataclasses.dataclass(frozen=True)
 class Measurements:
@@ -163,6 +165,11 @@ class _Roles:
                     f"{table.label}: the column {name!r} may or may not be the parameter "
                     f"{similar[0]!r}. Pass params={{{similar[0]!r}: {name!r}}} if it is, or the "
                     "parameter's value if it is not."
+                )
+            elif self.replicate is None and folded(name) in _REPLICATE_NAMES:
+                self.notes.append(
+                    f"{table.label}: the column {name!r} is not used, so rows count as independent."
+                    f" If each is one run seen at several times, pass replicate={name!r}."
                 )
             elif infer and (name or column):
                 raise ModelError(

@@ -1,7 +1,11 @@
 """Numbers as people and spreadsheets write them."""
 
+import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "–", "—", ".")
@@ -25,6 +29,14 @@ _PLAIN = {
 
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
+
+
+def as_text(cell: object) -> str:
+    """A float among text is spelled with no mark, or 1.234 would be 1234 beside decimal commas."""
+    if not (isinstance(cell, float | np.floating) and math.isfinite(cell)):
+        return str(cell).strip()
+    sign, digits, exponent = Decimal(repr(float(cell))).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
 def read_number(cell: str, decimal: str) -> float | None:

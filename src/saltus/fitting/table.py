@@ -10,7 +10,14 @@ import numpy as np
 
 from saltus.errors import ModelError, unknown_name
 from saltus.fitting.csv_file import folded, read_sheet, without_unit
-from saltus.fitting.numerals import is_ambiguous, is_missing, is_number, proven_marks, read_number
+from saltus.fitting.numerals import (
+    as_text,
+    is_ambiguous,
+    is_missing,
+    is_number,
+    proven_marks,
+    read_number,
+)
 
 
 def is_table(data: Any) -> bool:
@@ -95,19 +102,21 @@ class Table:
         proven = proven_marks([cell for column in columns for cell in self.columns[column]])
         if proven:
             return max(proven)
+        # Semicolons are what a spreadsheet writes when the comma is taken for the decimal mark.
+        usual = "," if self.delimiter == ";" else "."
         for column in columns:
             cells = self.columns[column]
             unclear = [row for row, cell in enumerate(cells) if is_ambiguous(cell)]
             # Counts with thousands marks look like 987 and 1.234; decimals have equal places.
             like_counts = self.delimiter != "," and any(cell.isdigit() for cell in cells)
             for row in unclear:
-                if "," in cells[row] or self.delimiter == ";" or like_counts:
+                if usual not in cells[row] or like_counts:
                     raise ModelError(
                         f"{self.where(row, column)}: {str(cells[row])!r} could have a decimal "
                         "mark or a thousands mark. Pass decimal='.' or decimal=',' to say which "
                         "is the decimal mark."
                     )
-        return "."
+        return usual
 
 
 def read_table(data: Any, expected: Collection[str], decimal: str | None) -> Table:
@@ -141,6 +150,8 @@ def _from_frame(data: Any, decimal: str | None) -> Table:
     kept = frame.notna().any(axis=1).to_numpy()
     columns = [_column(frame.iloc[kept, i]) for i in range(frame.shape[1])]
     header = [str(name).replace("\ufeff", "").strip() for name in frame.columns]
+    if header and header[0] == "Unnamed: 0":  # How pandas reads back the index that it wrote.
+        header[0] = ""
     return Table("the table", header, columns, np.array(rows)[kept].tolist(), decimal)
 
 
@@ -149,4 +160,4 @@ def _column(series: Any) -> np.ndarray:
     if series.dtype.kind in "biuf" or all(isinstance(cell, numbers.Real) for cell in present):
         return series.astype("Float64").to_numpy(float, na_value=np.nan)
     blank = series.isna()
-    return np.array(["" if gap else str(c).strip() for c, gap in zip(series, blank, strict=True)])
+    return np.array(["" if gap else as_text(c) for c, gap in zip(series, blank, strict=True)])
