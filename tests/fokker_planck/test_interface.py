@@ -34,7 +34,7 @@ RESET = sl.Network("0 -> X @ 1", events=[sl.Event("X > 5", {"X": 0})])
 
 def with_net_rate(network):
     reactions = [dataclasses.replace(r, net_rate=True) for r in network.reactions]
-    return sl.Network.from_parts(**network.parts() | {"reactions": reactions})
+    return network.replaced(reactions=reactions)
 
 
 @pytest.mark.parametrize(

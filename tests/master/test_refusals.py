@@ -29,7 +29,7 @@ def capped(**counts):
 
 def with_net_rate(network):
     reactions = [dataclasses.replace(r, net_rate=True) for r in network.reactions]
-    return sl.Network.from_parts(**network.parts() | {"reactions": reactions})
+    return network.replaced(reactions=reactions)
 
 
 FORCED = sl.Network("0 -> X @ 1 + sin(t)")

@@ -15,6 +15,7 @@ from saltus.errors import ModelError, SimulationError, Status
 from saltus.method import Method
 from saltus.network.expression import Condition
 from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep, is_traced
 from saltus.results.records import FirstPassage, Stationary, Statistics
 
@@ -57,6 +58,16 @@ def structure(network: Network) -> Network:
     The values reach a solver as arguments. A default that was read instead would show as NaN.
     """
     return network.replaced(params=dict.fromkeys(network.params, math.nan), init={})
+
+
+def refuse_net_rates(network: Network, method: str) -> None:
+    """For every method that has noise."""
+    for reaction in () if isinstance(network.reactions, Transitions) else network.reactions:
+        if reaction.net_rate:
+            raise ModelError(
+                f"{method} needs the rate in each direction, but '{reaction}' has only a net "
+                "rate, which does not fix its noise. Split it in two, or use sl.MeanField()."
+            )
 
 
 @contextlib.contextmanager

@@ -15,12 +15,20 @@ import numpy as np
 
 from saltus.errors import ModelError, Status
 from saltus.network.evaluate import evaluate, holds
-from saltus.network.expression import Call, Expr, names_in, to_text, uses_time
+from saltus.network.expression import Call, names_in, to_text, uses_time
 from saltus.network.kinetics import named_values
 from saltus.network.network import Network
 from saltus.network.reaction import Event
 from saltus.network.sweep import is_traced
-from saltus.theory.switches import Stop, delays, next_stop, steps_in, switches, uses_species
+from saltus.theory.switches import (
+    Stop,
+    delays,
+    is_linear,
+    next_stop,
+    steps_in,
+    switches,
+    uses_species,
+)
 
 MAX_STOPS = 2**16
 
@@ -190,15 +198,7 @@ def count_stops(network: Network, params: Mapping[str, Any], t_end: Any) -> int:
 
 
 def _flips_once(step: Call) -> bool:
-    return step.op not in ("floor", "ceil") and all(map(_linear_in_time, step.args))
-
-
-def _linear_in_time(expr: Expr) -> bool:
-    if not (isinstance(expr, Call) and uses_time(expr)):
-        return True
-    timed = [uses_time(arg) for arg in expr.args]
-    linear = {"+": True, "neg": True, "*": sum(timed) == 1, "/": not timed[-1]}
-    return linear.get(expr.op, False) and all(map(_linear_in_time, expr.args))
+    return step.op not in ("floor", "ceil") and all(is_linear(a, uses_time) for a in step.args)
 
 
 @functools.partial(jax.jit, static_argnames=("network", "length"))

@@ -6,7 +6,7 @@ searches here use interval bounds instead, which miss nothing.
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -85,6 +85,15 @@ def jumps_in_counts(network: Network) -> list[Call]:
 
 def uses_species(expr: Expr, network: Network) -> bool:
     return not network.species_index.keys().isdisjoint(names_in(expr))
+
+
+def is_linear(expr: Expr, varies: Callable[[Expr], bool]) -> bool:
+    """Whether `expr` is of at most the first degree in whatever `varies` looks for."""
+    if not (isinstance(expr, Call) and varies(expr)):
+        return True
+    varying = [varies(arg) for arg in expr.args]
+    linear = {"+": True, "neg": True, "*": sum(varying) == 1, "/": not varying[-1]}
+    return linear.get(expr.op, False) and all(is_linear(arg, varies) for arg in expr.args)
 
 
 def next_stop(network: Network, params: Mapping[str, Any], t: Any, t_end: Any) -> Stop:

@@ -10,16 +10,7 @@ from saltus.errors import ModelError, unknown_name
 from saltus.network.kinetics import propensities
 from saltus.network.network import Network
 from saltus.network.sweep import is_traced, make_sweep
-from saltus.theory.base import precision
-
-
-def refuse_net_rates(network: Network) -> None:
-    for reaction in network.reactions:
-        if reaction.net_rate:
-            raise ModelError(
-                f"FokkerPlanck needs the rate of each direction, but '{reaction}' gives only a "
-                "net rate, which says nothing of the noise. Split it in two, or use sl.MeanField()."
-            )
+from saltus.theory.base import precision, refuse_net_rates
 
 
 def real_propensities(network: Network, counts: Any, params: Mapping[str, Any], t: Any) -> Any:
@@ -38,7 +29,7 @@ def jump_moment(
 ) -> Any:
     """The drift (order 1), (..., species), or the diffusion (order 2), (..., species, species)."""
     sweep = make_sweep(network, params, None)
-    refuse_net_rates(network)
+    refuse_net_rates(network, "FokkerPlanck")
     if not isinstance(counts, Mapping):
         raise ModelError(f"counts must be a dict from species to counts, got {counts!r}.")
     for name in counts:

@@ -16,9 +16,9 @@ from saltus.network.sweep import Sweep, is_traced
 from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import FirstPassage, Stationary, Statistics
-from saltus.theory.base import Theory, over_sweep
+from saltus.theory.base import Theory, over_sweep, refuse_net_rates
 from saltus.theory.fokker_planck import course, long_run
-from saltus.theory.fokker_planck.coefficients import jump_moment, refuse_net_rates
+from saltus.theory.fokker_planck.coefficients import jump_moment
 from saltus.theory.fokker_planck.driver import Job
 from saltus.theory.fokker_planck.plane import plane_of
 from saltus.theory.fokker_planck.region import Problem
@@ -181,7 +181,7 @@ class FokkerPlanck(Theory):
         stops: tuple[Threshold, ...],
         distribution: Mapping[str, int] | None = None,
     ) -> Job:
-        refuse_net_rates(network)
+        refuse_net_rates(network, "FokkerPlanck")
         check_timed(network, "FokkerPlanck")
         plane = plane_of(network)
         long_line = plane.dimension == 1 and solver in (long_run.stationary, long_run.passage)

@@ -3,6 +3,7 @@
 A condition is about whole counts, so `X > 49` and `X >= 50` are the same wall, at 50.
 """
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from saltus.network.expression import COMPARISONS, Call, Expr, call, to_text, us
 from saltus.network.kinetics import named_values
 from saltus.network.network import Network
 from saltus.theory.fokker_planck.plane import Plane
-from saltus.theory.switches import uses_species
+from saltus.theory.switches import is_linear, uses_species
 
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 
@@ -41,12 +42,13 @@ def _alternatives(
     expr: Expr, negated: bool, network: Network, what: str
 ) -> Iterator[tuple[str, Expr]]:
     op, args = (expr.op, expr.args) if isinstance(expr, Call) else ("", ())
+    counted = functools.partial(uses_species, network=network)
     if op == "not":
         yield from _alternatives(args[0], not negated, network, what)
     elif op == ("and" if negated else "or"):
         for arg in args:
             yield from _alternatives(arg, negated, network, what)
-    elif op in COMPARISONS and not uses_time(expr) and all(_linear(a, network) for a in args):
+    elif op in COMPARISONS and not uses_time(expr) and all(is_linear(arg, counted) for arg in args):
         op = _OPPOSITE[op] if negated else op
         if op in (">", ">=", "==", "!="):
             yield op.replace("!=", ">"), call("+", args[0], call("neg", args[1]))
@@ -59,14 +61,6 @@ def _alternatives(
             f"and free of t, joined by '{joint}', but got {to_text(expr)!r}. Compare a sum, as in "
             "'X + Y == 0' or 'X + Y > 0', or use sl.MasterEquation()."
         )
-
-
-def _linear(expr: Expr, network: Network) -> bool:
-    if not (isinstance(expr, Call) and uses_species(expr, network)):
-        return True
-    varies = [uses_species(arg, network) for arg in expr.args]
-    linear = {"+": True, "neg": True, "*": sum(varies) == 1, "/": not varies[-1]}
-    return linear.get(expr.op, False) and all(_linear(arg, network) for arg in expr.args)
 
 
 def stop_wall(

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from saltus.errors import Status
+from saltus.theory.jacobian import through_jacobian
 from saltus.theory.master.case import Case
 from saltus.theory.master.chain import first_failure, placed
-from saltus.theory.master.forward import contained, through_jacobian, whole
+from saltus.theory.master.guards import contained, whole
 from saltus.theory.master.question import Answer, Plan, Problem, Question
 from saltus.theory.master.sizing import Layout
 from saltus.theory.master.space import Space

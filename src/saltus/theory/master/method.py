@@ -13,12 +13,11 @@ from saltus.checks import whole_number
 from saltus.errors import ModelError, Status, unknown_name
 from saltus.network.expression import Condition, uses_time
 from saltus.network.network import Network
-from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep, is_traced
 from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import FirstPassage, Stationary, Statistics
-from saltus.theory.base import Theory, over_sweep, precision, structure
+from saltus.theory.base import Theory, over_sweep, precision, refuse_net_rates, structure
 from saltus.theory.master.case import Case, cases_of, known
 from saltus.theory.master.driver import solve_case, solve_traced, stacked
 from saltus.theory.master.long_run import LongRun
@@ -178,7 +177,8 @@ class MasterEquation(Theory):
     def sizer(self, question: Question, case: Case, extra: Any = None) -> Sizer:
         """Internal: the search for the states of one case."""
         network, caps = case.network, dict(self.max_counts)
-        _check_network(network)
+        check_timed(network, "MasterEquation")
+        refuse_net_rates(network, "MasterEquation")
         for name in caps.keys() - network.species_index.keys():
             raise ModelError(f"max_counts: {unknown_name(name, network.species, 'species')}")
         # A traced solve is checked again, perhaps in single precision, and must not just fail.
@@ -205,16 +205,6 @@ def _moment_fields(network: Network, values: Any, limits: Mapping[str, int]) -> 
         fields["distribution"] = Named({k: histograms[k][..., :-1] for k in limits})
         fields["mass_above"] = Named({k: histograms[k][..., -1][()] for k in limits})
     return fields
-
-
-def _check_network(network: Network) -> None:
-    check_timed(network, "MasterEquation")
-    for reaction in () if isinstance(network.reactions, Transitions) else network.reactions:
-        if reaction.net_rate:
-            raise ModelError(
-                f"MasterEquation needs a rate for each direction, but '{reaction}' has only a "
-                "net rate. Split it into two reactions, or use sl.MeanField()."
-            )
 
 
 def _check_timeless(until: Mapping[str, Condition]) -> None:

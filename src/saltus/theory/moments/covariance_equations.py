@@ -12,9 +12,7 @@ import numpy as np
 from saltus.errors import Status
 from saltus.network.expression import Call, Expr, rewrite
 from saltus.network.kinetics import Form
-from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
-from saltus.network.reaction import Event
 from saltus.theory.moments.rate_equations import Params, RateEquations, product
 from saltus.theory.switches import Stop, uses_species
 
@@ -104,15 +102,10 @@ class LinearNoiseEquations(RateEquations):
             return None
 
         events = [
-            Event(
-                event.when,
-                {name: rewrite(value, unround) for name, value in event.assignments},
-                values_at_trigger=event.values_at_trigger,
-            )
+            event.replaced(set={name: rewrite(value, unround) for name, value in event.assignments})
             for event in network.events
         ]
-        parts: dict[str, Any] = {**network.parts(), "events": events}
-        return RateEquations(Network.from_parts(**parts))
+        return RateEquations(network.replaced(events=events))
 
 
 @dataclass(frozen=True)

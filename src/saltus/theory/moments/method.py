@@ -15,12 +15,11 @@ from saltus.network.evaluate import evaluate
 from saltus.network.expression import Condition, to_text
 from saltus.network.kinetics import named_values
 from saltus.network.network import Network
-from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep
 from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import Stationary, Statistics
-from saltus.theory.base import Theory, over_sweep, structure
+from saltus.theory.base import Theory, over_sweep, refuse_net_rates, structure
 from saltus.theory.moments.covariance_equations import (
     GaussianEquations,
     LinearNoiseEquations,
@@ -114,15 +113,9 @@ class MomentMethod(Theory):
                 AccuracyWarning,
                 stacklevel=4,
             )
-        if not has_noise:
-            return
-        check_params_certain(network)
-        for reaction in () if isinstance(network.reactions, Transitions) else network.reactions:
-            if reaction.net_rate:
-                raise ModelError(
-                    f"{name} needs the rate in each direction, but '{reaction}' has only a net "
-                    "rate, which does not fix its noise. Split it in two, or use sl.MeanField()."
-                )
+        if has_noise:
+            check_params_certain(network)
+            refuse_net_rates(network, name)
 
     def tolerance(self, counts: Any, default_steps: int) -> Tolerance:
         """Internal: the settings, with defaults that suit the precision and units of `counts`."""

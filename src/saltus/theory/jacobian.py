@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from saltus.errors import ModelError
-
 
 def through_jacobian(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`function`, from a tree of arrays to a tree of floats, differentiated by its Jacobian.
@@ -38,39 +36,12 @@ def through_jacobian(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
         value, jacobian = through_jacobian(with_jacobian)(leaves)
         direction = ravel_pytree([changes[i] for i in varied])[0]
-        return value, jax.tree.map(lambda slopes: jnp.tensordot(direction, slopes, 1), jacobian)
+
+        def apply(slopes: Any, output: Any) -> Any:
+            # An output that has no value must not spoil the gradients of the others.
+            return jnp.tensordot(direction, jnp.where(jnp.isfinite(output), slopes, 0.0), 1)
+
+        return value, jax.tree.map(apply, jacobian, value)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-@jax.custom_jvp
-def whole(counts: Any) -> Any:
-    """`counts`, which it is an error to differentiate. A derivative of zero would be wrong."""
-    return counts
-
-
-def _refuse(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    if isinstance(tangents[0], SymbolicZero):
-        return primals[0], tangents[0]
-    raise ModelError(
-        "MasterEquation has no derivative with respect to an initial count, or a parameter that "
-        "sets one, since counts are whole numbers. Hold it fixed, or use sl.LinearNoise()."
-    )
-
-
-whole.defjvp(_refuse, symbolic_zeros=True)
-
-
-@jax.custom_jvp
-def contained(values: Any, lost: Any) -> Any:
-    """`values`, with a derivative of NaN if a fair part of it has left the space. Forward only."""
-    return values
-
-
-@contained.defjvp
-def _contained_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    slopes, escaped = tangents
-    largest = jnp.stack([jnp.abs(slope).max() for slope in jax.tree.leaves(slopes)]).max()
-    poison = jnp.where(jnp.abs(escaped) > 1e-5 * largest, jnp.nan, 1.0)
-    return primals[0], jax.tree.map(lambda slope: slope * poison, slopes)
