@@ -55,6 +55,15 @@ def test_birth_and_death_is_binomial_plus_poisson():
     np.testing.assert_allclose(law.node_probability.sum(axis=-1), 1, rtol=1e-12)
 
 
+def test_two_states_relax_to_their_binomial_law():
+    times = np.array([0.3, 1, 12])
+    law = sl.statistics(sl.models.two_state(), times, distribution={"A": 1000}, method=FP)
+    exact = stats.binom(1000, (2 + np.exp(-1.5 * times))[:, None] / 3)
+    np.testing.assert_allclose(law.mean["A"], exact.mean()[:, 0], rtol=1e-4)
+    np.testing.assert_allclose(law.variance["B"], exact.var()[:, 0], rtol=3e-3)
+    assert np.abs(law.distribution["A"] - exact.pmf(np.arange(1001))).sum(axis=1).max() / 2 < 8e-3
+
+
 def test_a_reflecting_wall_keeps_the_mean_and_costs_half_a_count_of_variance():
     law = birth_death(ka=50, k=0, N=0)
     np.testing.assert_allclose(law.mean["X"], 50 * TIMES, rtol=2e-4)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import integrate, linalg, stats
 
 import saltus as sl
 
@@ -36,6 +36,42 @@ def test_gene_expression(params, mean, fano, error):
     law = sl.stationary(sl.models.gene_expression(), params=params, method=method)
     assert law.mean["P"] == pytest.approx(mean, rel=1e-5)
     assert law.variance["P"] / law.mean["P"] == pytest.approx(fano, rel=error)
+
+
+def test_predator_and_prey_spiral_in_without_being_smeared():
+    V, times = 1e6, [5, 20]
+    jumps = np.array([[1, -1, 0, -1], [0, 1, -1, 0]])
+
+    def linear_noise(_, state):
+        (x, y), covariance = state[:2], state[2:].reshape(2, 2)
+        rates = np.array([x / 2, x * y, y / 2, 0.2 * x**2])
+        pull = np.array([[0.5 - y - 0.4 * x, -x], [y, x - 0.5]]) @ covariance
+        return np.append(jumps @ rates, pull + pull.T + jumps * rates @ jumps.T)
+
+    start = [0.5, 0.25, 0, 0, 0, 0]
+    exact = V * integrate.solve_ivp(linear_noise, (0, 20), start, t_eval=times, rtol=1e-9).y
+    # Too few cells to pass the check against half as many, so only the scheme is on trial.
+    method = sl.FokkerPlanck(cells=64, tolerance=10)
+    law = sl.statistics(sl.models.lotka_volterra(kc=0.2, V=V), times, method=method)
+    np.testing.assert_allclose([law.mean["X"], law.mean["Y"]], exact[:2], rtol=1e-4)
+    np.testing.assert_allclose(law.covariance.matrix.reshape(2, 4).T, exact[2:], atol=0.01 * V)
+    assert law.density.min() >= 0
+
+
+def test_a_few_enzymes_have_their_wall_on_the_mesh():
+    S0, E0, k1 = 100, 3, 0.05
+    states = [(S, C) for C in range(E0 + 1) for S in range(S0 - C + 1)]
+    generator = np.zeros((len(states), len(states)))
+    for row, (S, C) in enumerate(states):
+        for to, rate in ((S - 1, C + 1), k1 * S * (E0 - C)), ((S + 1, C - 1), C), ((S, C - 1), C):
+            if rate:
+                generator[row, [row, states.index(to)]] += -rate, rate
+    exact = linalg.expm(10 * generator)[states.index((S0, 0))]
+    product = np.bincount(S0 - np.sum(states, axis=1), exact)
+    network = sl.models.michaelis_menten(k1=k1, S0=S0, E0=E0)
+    law = sl.statistics(network, [10], distribution={"P": S0}, method=sl.FokkerPlanck())
+    assert law.mean["P"][0] == pytest.approx(product @ np.arange(S0 + 1), rel=1e-3)
+    assert np.abs(law.distribution["P"][0] - product).sum() / 2 < 0.01
 
 
 def test_the_first_of_three_alleles_to_be_lost():

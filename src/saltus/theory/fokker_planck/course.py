@@ -13,6 +13,7 @@ from saltus.theory.fokker_planck import frame, scheme
 from saltus.theory.fokker_planck.long_run import Arrivals
 from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
 from saltus.theory.fokker_planck.region import Problem, Region, outcome_at_start, region_of
+from saltus.theory.fokker_planck.stepping import transport
 from saltus.theory.fokker_planck.summary import Summary, disagreement, summarise
 from saltus.theory.fokker_planck.verdict import (
     EDGE_LIMIT,
@@ -48,6 +49,8 @@ class State(NamedTuple):
     """The row of the timetable."""
     elapsed: Any
     """Since the stretch began: the first steps after an event are too short to add to t."""
+    pace: Any
+    """How many times longer than usual the next step may be."""
     region: Region
     window: Any
     law: Any
@@ -118,7 +121,7 @@ def _on_two_meshes(
     table = schedule.timetable(problem.plane.network, params, times[-1], horizon.stretches)
     inputs = table, start, times
     last, fine = _evolve(problem, horizon, report, *inputs)
-    _, coarse = _evolve(problem.coarsened(), horizon, report, *jax.lax.stop_gradient(inputs))
+    rough, coarse = _evolve(problem.coarsened(), horizon, report, *jax.lax.stop_gradient(inputs))
     watch = jax.lax.stop_gradient(last.watch)
     failures = {
         Status.EVENT_LOOP: (table.status != Status.OK).any(),
@@ -127,7 +130,7 @@ def _on_two_meshes(
         Status.STALLED: ~(watch.stages < horizon.max_steps),
         Status.TRUNCATED: watch.edge > EDGE_LIMIT,
     }
-    need = need_of_cells(problem, watch.diffusion, watch.reach)
+    need = need_of_cells(problem, rough.watch.diffusion, watch.reach)
     coarse = yardstick(fine, coarse, watch.every_count)
     return fine, coarse, lambda error: verdict(error, failures, need)
 
@@ -179,7 +182,7 @@ def _initial(problem: Problem, row: schedule.Timetable, start: Any) -> State:
     )
     met = (outcome_at_start(problem, region) == np.arange(problem.outcomes)).astype(law.dtype)
     arrived = jnp.stack([met, 0 * met])
-    return State(jnp.int32(0), zero, region, window, law, 1 - met.sum(), arrived, watch)
+    return State(jnp.int32(0), zero, zero + 1, region, window, law, 1 - met.sum(), arrived, watch)
 
 
 def _step(
@@ -189,14 +192,15 @@ def _step(
     row, region, plane = table.row(state.stretch), state.region, problem.plane
     t, left = row.time + state.elapsed, duration - state.elapsed
     now = jnp.maximum(t, row.stop.after)
-    step, wanted = frame.plan_step(problem, region, row.params, state.window, state.law, now, left)
+    step, wanted = frame.plan_step(
+        problem, region, row.params, state.window, state.law, now, left, state.pace
+    )
     last = step >= left
     step = jnp.where(last, left, step)
     window, mesh, travel = frame.moved(problem, region, state.window, wanted)
     field = scheme.field_on(problem, region, mesh, row.params, t + step / 2)
-    rates = scheme.central_rates(plane, mesh, field, travel / step)
-    budget = horizon.max_steps - state.watch.stages
-    law, stages = _advance(state.law, step * rates, scheme.offsets_of(plane), budget)
+    flow = transport(plane, mesh, field, travel / step)
+    law, stages = flow.advance(state.law, step, horizon.max_steps - state.watch.stages)
 
     old = state.watch
     watch = old._replace(
@@ -206,10 +210,12 @@ def _step(
         every_count=old.every_count & mesh.sees_every_count() & ~travel.any(),
     )
     if plane.dimension == 2:
-        diffusion = step * scheme.added_diffusion(plane, mesh, rates, field, law)
+        diffusion = step * scheme.added_diffusion(plane, mesh, flow.fluxes(law), field, law)
         watch = watch._replace(
             diffusion=old.diffusion + diffusion, reach=jnp.maximum(old.reach, law)
         )
+        pace = frame.next_pace(problem, state.pace, (state.window, state.law), (window, law))
+        state = state._replace(pace=jnp.where(last, jnp.minimum(pace, state.pace), pace))
     state = state._replace(
         elapsed=jnp.where(last, duration, state.elapsed + step),
         window=window,
@@ -217,30 +223,6 @@ def _step(
         watch=jax.lax.stop_gradient(watch),
     )
     return _collect(problem, state, field.outcome, t + step / 2)
-
-
-def _advance(law: Any, moves: Any, offsets: np.ndarray, budget: Any) -> tuple[Any, Any]:
-    """exp(Q) law to second order, and the stages it took; `moves` is the rates times the step.
-
-    This is the strong-stability-preserving Runge-Kutta method with any number of stages: an
-    average of Euler steps that are each too short to make anything negative.
-    """
-    leaving = moves.sum(axis=0)
-    parts = jax.lax.stop_gradient(jnp.maximum(jnp.ceil(1.1 * leaving.max()), 16.0))
-    stay, reach = 1 - leaving / parts, int(np.abs(offsets).max())
-
-    def arriving(padded: Any, offset: np.ndarray) -> Any:
-        return jax.lax.slice(padded, reach - offset, reach - offset + law.shape)
-
-    inflows = [arriving(jnp.pad(m / parts, reach), o) for m, o in zip(moves, offsets, strict=True)]
-
-    def euler(_: Any, law: Any) -> Any:
-        padded = jnp.pad(law, reach)
-        pairs = zip(inflows, offsets, strict=True)
-        return sum((inflow * arriving(padded, offset) for inflow, offset in pairs), stay * law)
-
-    stages = jnp.where(parts < budget, parts + 1, 0).astype(jnp.int32)
-    return (law + parts * jax.lax.fori_loop(0, stages, euler, law)) / (parts + 1), parts + 1
 
 
 def _collect(problem: Problem, state: State, outcome: Any, t: Any) -> State:
@@ -260,7 +242,8 @@ def _collect(problem: Problem, state: State, outcome: Any, t: Any) -> State:
 def _cross(problem: Problem, table: schedule.Timetable, state: State) -> State:
     """Enter the next stretch, and move the law to wherever its events send it."""
     plane, row = problem.plane, table.row(state.stretch + 1)
-    state = state._replace(stretch=state.stretch + 1, elapsed=jnp.zeros_like(state.elapsed))
+    zero = jnp.zeros_like(state.elapsed)
+    state = state._replace(stretch=state.stretch + 1, elapsed=zero, pace=zero + 1)
     if not any(name in plane.network.species_index for e in plane.network.events for name in e.set):
         return state._replace(
             region=region_of(problem, row.params, state.region.start, state.region.origin)

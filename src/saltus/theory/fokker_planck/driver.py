@@ -14,9 +14,9 @@ from saltus.errors import Status
 from saltus.network.sweep import Sweep, is_traced
 from saltus.theory.base import precision
 from saltus.theory.fokker_planck.course import Horizon
-from saltus.theory.fokker_planck.derivatives import by_forward_jacobian
-from saltus.theory.fokker_planck.region import Problem
+from saltus.theory.fokker_planck.region import Problem, region_of
 from saltus.theory.fokker_planck.verdict import Verdict
+from saltus.theory.jacobian import through_jacobian
 from saltus.theory.schedule import count_stops
 
 WORK_LIMIT = 10**10
@@ -24,6 +24,8 @@ WORK_LIMIT = 10**10
 MOST_CELLS = 2**16
 MOST_CELLS_IN_TIME = 2048
 """Along one axis: the time step shrinks with the square of the cell."""
+CHEAP_TO_FACTOR = 2**14
+"""A long-run solve on this many cells costs little more than compiling one on fewer."""
 HEADROOM = 0.7
 """Cells that are fixed for nearby parameters too are chosen to this share of the tolerance."""
 
@@ -68,8 +70,21 @@ class Job:
             job, _, verdict = self._refined(HEADROOM * self.tolerance, *inputs)
             return job if (np.asarray(verdict.error) <= self.tolerance).all() else self
 
+    def _first_try(self, params: Mapping[str, Any], init: Any, *times: Any) -> "Job":
+        """The mesh of a plane that is likeliest to do, since each one tried must be compiled."""
+        cells = np.array(self.problem.cells)
+        if not self.may_refine or len(cells) == 1 or is_traced(params, init, times):
+            return self
+        sides = np.asarray(_sides(self.problem, params, init)).max(axis=0)
+        if (sides <= cells).all():
+            return self
+        every_count = 2 ** np.ceil(np.log2(np.maximum(sides, 16)))
+        if every_count.prod() <= (MOST_CELLS if times else CHEAP_TO_FACTOR):
+            return self.with_cells(every_count)
+        return self.with_cells(2 * cells) if times else self
+
     def _refined(self, target: float, *inputs: Any) -> tuple["Job", Any, Verdict]:
-        job = self
+        job = self._first_try(*inputs)
         while True:
             answer, verdict = job._run(*inputs)
             if not job.may_refine or is_traced(verdict):
@@ -96,6 +111,14 @@ class Job:
         return _each_point(self.solver, self.problem, limits, self.tolerance, params, init, times)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _sides(problem: Problem, params: Mapping[str, Any], init: Any) -> Any:
+    """Of the box around the region, at each point."""
+    problem = dataclasses.replace(problem, plane=problem.plane.copied())
+    regions = jax.vmap(functools.partial(region_of, problem))(params, init.astype(float))
+    return regions.high - regions.low
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _each_point(
     solver: Callable[..., Any],
@@ -109,8 +132,8 @@ def _each_point(
     problem = dataclasses.replace(problem, plane=problem.plane.copied())
 
     def solve(point: Any) -> Any:
-        bound = functools.partial(solver, problem, *limits)
-        return by_forward_jacobian(bound, tolerance, *point, *times)
+        differentiable = through_jacobian(lambda inputs: solver(problem, *limits, *inputs))
+        return differentiable((tolerance, *point, *times))
 
     params, init, times = jax.tree.map(lambda x: jnp.asarray(x, float), (params, init, times))
     # One point after another: each takes its own number of steps.

@@ -5,6 +5,7 @@ A mesh that travels and widens with the law sees only the drift across the law, 
 any population.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,6 +34,7 @@ def plan_step(
     law: Any,
     t: Any,
     longest: Any,
+    pace: Any,
 ) -> tuple[Any, Any]:
     """(a step of at most `longest`, the window wanted after it). Neither carries a gradient."""
     region, params, window, law, t, longest = jax.lax.stop_gradient(
@@ -48,7 +50,7 @@ def plan_step(
     tails = jnp.sqrt(jnp.sqrt(law))
     scatter = jnp.sqrt(_average(tails, (drift - _average(tails, drift)) ** 2))
     haste = 600 * _average(tails, diffusion) / width**2 + 40 * scatter / width
-    step = jnp.minimum(longest, _coarseness(problem) / haste.max())
+    step = jnp.minimum(longest, pace * _coarseness(problem) / haste.max())
     centre, speed = _average(law, mesh.nodes()), _average(law, drift)
     step, speed = _smooth_step(problem, region, params, centre, speed, width / SIGMAS, t, step)
 
@@ -57,6 +59,21 @@ def plan_step(
     box = jnp.stack([region.low, region.high])
     held = jnp.stack([target[0] <= box[0], target[1] >= box[1]]) & (window == box)
     return step, jnp.where(held, box, wanted)
+
+
+def next_pace(problem: Problem, pace: Any, before: tuple[Any, Any], after: tuple[Any, Any]) -> Any:
+    """Steps lengthen while they change little, as when one species is much faster than the other.
+
+    `before` and `after` are the window and the law on either side of the last step.
+    """
+    if problem.plane.network.time_dependent:
+        return pace
+    (old_window, old_law), (window, law) = jax.lax.stop_gradient((before, after))
+    travel = (jnp.abs(window - old_window) / (window[1] - window[0])).max()
+    # Square roots give the tails a say.
+    change = jnp.abs(jnp.sqrt(law) - jnp.sqrt(old_law)).sum() / jnp.sqrt(law).sum()
+    room = _coarseness(problem) / jnp.maximum(40 * travel, 8 * change)
+    return jnp.maximum(pace * jnp.clip(jnp.sqrt(room), 0.25, 1.3), 1.0)
 
 
 def moved(problem: Problem, region: Region, window: Any, wanted: Any) -> tuple[Any, Mesh, Any]:
@@ -68,7 +85,8 @@ def moved(problem: Problem, region: Region, window: Any, wanted: Any) -> tuple[A
 
 def _coarseness(problem: Problem) -> float:
     """Steps shrink with the cells, so that comparing two meshes tests them too."""
-    return (128 if problem.plane.dimension == 1 else 32) / max(problem.cells)
+    cells = problem.cells
+    return 128 / cells[0] if len(cells) == 1 else 32 / math.sqrt(math.prod(cells))
 
 
 def _average(weights: Any, values: Any) -> Any:

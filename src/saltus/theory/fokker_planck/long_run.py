@@ -80,7 +80,7 @@ class Chain(NamedTuple):
         if law.ndim == 2:
             plane = self.problem.plane
             rates = scheme.central_rates(plane, self.mesh, self.field)
-            diffusion = scheme.added_diffusion(plane, self.mesh, rates, self.field, law)
+            diffusion = scheme.added_diffusion(plane, self.mesh, rates * law, self.field, law)
             need = need_of_cells(self.problem, diffusion, law)
         edge = self.mesh.at_open_edge(self.region)
         return law.sum(where=edge), law.sum(where=self.field.invalid), need

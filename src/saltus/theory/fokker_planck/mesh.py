@@ -61,7 +61,7 @@ class Mesh(NamedTuple):
         At one count the scheme on a still mesh is the master equation, and below that it moves
         towards the diffusion. A coarser mesh smears the law, and would be no guide to its error.
         """
-        return (len(self.gaps) == 2) & (jnp.stack([gap[0] for gap in self.gaps]) <= 1).all()
+        return (len(self.gaps) == 2) & (jnp.stack([gap[0] for gap in self.gaps]) <= 1 + 1e-6).all()
 
     def halved(self) -> "Mesh":
         """The mesh with a new node in the middle of every gap."""
@@ -117,10 +117,13 @@ def fitted_window(problem: Problem, region: Region, wanted: Any) -> Any:
     rounding = 16 * cells * jnp.finfo(low.dtype).eps * high
     width = jnp.maximum(high - low, jnp.maximum(NARROWEST, rounding))
     whole = box[1] - box[0] <= jnp.maximum(width, 2 * NARROWEST)
-    whole |= (len(cells) == 2) & (box[1] - box[0] <= cells.min()).all()
-    width = jnp.where(whole, region.high - region.low, width)
+    small = (len(cells) == 2) & (box[1] - box[0] <= cells).all()
+    width = jnp.where(whole | small, region.high - region.low, width)
     if problem.square:
-        width = cells * (width / cells).max()
+        gap = (width / cells).max()
+        # Such a mesh goes unchecked, so a wall at a whole count must not fall between its nodes.
+        aligned = jax.lax.stop_gradient(1 / jnp.maximum(jnp.floor(1 / gap + 1e-6), 1.0))
+        width = cells * jnp.where(small, aligned * (gap / jax.lax.stop_gradient(gap)), gap)
     # An edge that was asked to be on a wall stays there, and the other gives way.
     centred = jax.lax.stop_gradient((low + high - width) / 2)
     on_high = (high >= box[1]) | (centred + width >= box[1])

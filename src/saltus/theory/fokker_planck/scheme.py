@@ -65,6 +65,11 @@ def offsets_of(plane: Plane) -> np.ndarray:
     return np.concatenate([plane.directions, -plane.directions])
 
 
+def strides_of(plane: Plane, mesh: Mesh) -> Any:
+    """How many lengths of each direction lie between neighbours on a uniform mesh."""
+    return jnp.stack([mesh.gaps[np.flatnonzero(way)[0]][0] for way in plane.directions])
+
+
 def central_rates(plane: Plane, mesh: Mesh, field: Field, velocity: Any = 0.0) -> Any:
     """Rates on a uniform mesh whose nodes move at `velocity`, (offsets, *shape).
 
@@ -74,7 +79,7 @@ def central_rates(plane: Plane, mesh: Mesh, field: Field, velocity: Any = 0.0) -
     velocity += jnp.zeros((*mesh.shape, plane.dimension))
     drift = _shared_drift(plane, field, velocity)
     drift = jnp.where(mesh.sees_every_count() & ~velocity.any(), field.drift, drift)
-    step = jnp.stack([mesh.gaps[np.flatnonzero(way)[0]][0] for way in plane.directions])
+    step = strides_of(plane, mesh)
     flow = jnp.where(field.outcome[..., None] < 0, drift * step, 0.0)
     # A trace of flow against the drift keeps every node that diffusion can reach reachable.
     spread = jnp.maximum(field.diffusion, jnp.abs(flow) * jnp.where(field.diffusion > 0, 1.002, 1))
@@ -133,9 +138,9 @@ def fitted_log_rates(mesh: Mesh, field: Field) -> tuple[Any, Any]:
     return factor.at[0, -1].set(0.0).at[1, 0].set(0.0), exponent
 
 
-def added_diffusion(plane: Plane, mesh: Mesh, rates: Any, field: Field, law: Any) -> Any:
-    """The mean diffusion along each axis that `central_rates` adds, and that the equation has."""
+def added_diffusion(plane: Plane, mesh: Mesh, fluxes: Any, field: Field, law: Any) -> Any:
+    """The mean diffusion along each axis that the `fluxes` of `law` add, and the true one."""
     step = jnp.stack([gap[0] for gap in mesh.gaps])
-    scheme = (rates * law).reshape(len(rates), -1).sum(axis=1) @ offsets_of(plane) ** 2 * step**2
+    scheme = fluxes.reshape(len(fluxes), -1).sum(axis=1) @ offsets_of(plane) ** 2 * step**2
     true = jnp.tensordot(law, field.diffusion, law.ndim) @ plane.directions**2
     return jnp.stack([scheme - true, true])
