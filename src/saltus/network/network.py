@@ -12,13 +12,17 @@ from typing import IO, Any
 import numpy as np
 
 from saltus.errors import ModelError, unknown_name
-from saltus.network.counts import checked_counts
-from saltus.network.evaluate import evaluate
+from saltus.network.arguments import (
+    checked_condition,
+    checked_parameter,
+    named_arguments,
+    parsed_event,
+    parsed_initial,
+)
 from saltus.network.expression import (
     Condition,
     Expr,
     Number,
-    is_condition,
     names_in,
     substitute,
     uses_time,
@@ -61,8 +65,11 @@ class Network:
     ) -> None:
         if not isinstance(reactions, str):
             raise ModelError(f"reactions must be text, such as 'X -> 0 @ k', got {reactions!r}.")
-        values = {k: _parameter(k, v) for k, v in _mapping(params, "params").items()}
-        init, observables = _mapping(init, "init"), _mapping(observables, "observables")
+        values = {k: checked_parameter(k, v) for k, v in named_arguments(params, "params").items()}
+        init, observables = (
+            named_arguments(init, "init"),
+            named_arguments(observables, "observables"),
+        )
         parsed, reacting = parse_reactions(reactions, [*values, *init])
         if not parsed:
             raise ModelError("reactions holds no reaction; write one, such as 'X -> 0 @ k'.")
@@ -76,8 +83,8 @@ class Network:
             species,
             parsed,
             values,
-            {k: _initial(k, v, values) for k, v in init.items()},
-            [_parsed_event(event, known, derived) for event in events],
+            {k: parsed_initial(k, v, values) for k, v in init.items()},
+            [parsed_event(event, known, derived) for event in events],
             derived,
             textwrap.dedent("\n".join(reactions.splitlines())).strip(),
         )
@@ -244,7 +251,7 @@ class Network:
 
     def parse_condition(self, text: object, context: str) -> Condition:
         """Internal: like `parse`, for something that must be true or false."""
-        return Condition(str(text), _condition(self.parse(text, context), context))
+        return Condition(str(text), checked_condition(self.parse(text, context), context))
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -287,54 +294,3 @@ class Network:
         lines = ['"""', *str(self).splitlines(), '""",']
         lines += [f"{name}={value!r}," for name, value in arguments.items() if value]
         return "Network(\n" + textwrap.indent("\n".join(lines), "    ") + "\n)"
-
-
-def _mapping(given: Mapping[str, Any] | None, argument: str) -> Mapping[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise ModelError(f"{argument} must be a dict from names to values, got {given!r}.")
-    for name in given or ():
-        if not (isinstance(name, str) and name.isidentifier()) or name == "t":
-            raise ModelError(
-                f"{argument}: a name is any identifier but t (the time), got {name!r}."
-            )
-    return given or {}
-
-
-def _parameter(name: str, value: Any) -> float:
-    number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-    if not number or math.isnan(value):
-        raise ModelError(
-            f"params[{name!r}] must be one number, got {value!r}. To sweep it, pass the array as "
-            "params= to the question, not to the network."
-        )
-    return float(value)
-
-
-def _initial(name: str, value: Any, params: Mapping[str, float]) -> Expr:
-    context = f"init[{name!r}]"
-    expr = parse_expression(value, params, context)
-    count = checked_counts(evaluate(expr, params, xp=np), context)
-    return Number(float(count)) if isinstance(expr, Number) else expr
-
-
-def _condition(expr: Expr, context: str) -> Expr:
-    if not is_condition(expr):
-        raise ModelError(
-            f"{context} must be a condition such as 'X > 0', got {as_written(expr)!r}."
-        )
-    return expr
-
-
-def _parsed_event(event: Event, known: Sequence[str], observables: Mapping[str, Expr]) -> Event:
-    if not isinstance(event, Event):
-        raise ModelError(f"events must hold sl.Event objects, got {event!r}.")
-    for name in event.set:
-        if name not in known:
-            raise ModelError(f"{event!r}: {unknown_name(name, known)}")
-
-    def parse(text: object, part: str) -> Expr:
-        expr = parse_expression(text, [*known, *observables], f"{event!r}: {part}")
-        return substitute(expr, observables)
-
-    when = _condition(parse(event.when, "when"), f"{event!r}: when")
-    return event.replaced(when=when, set={k: parse(v, k) for k, v in event.assignments})
