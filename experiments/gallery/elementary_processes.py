@@ -33,7 +33,7 @@ def histograms(sheet, ax, title, network, times, law, n):
     for t, histogram, pmf in zip(times, sampled.distribution["X"], exact, strict=True):
         ax.bar(COUNTS, histogram, width=1, alpha=0.5, label=f"t = {t:g}")
         ax.plot(COUNTS[pmf > 1e-3], pmf[pmf > 1e-3], ".", **THEORY, ms=3, label="exact law")
-    finish(ax, title, "count X", "probability", "upper right", xlim=(-1, 42), ylim=(0, 0.3))
+    finish(ax, title, "count X", "probability", "upper right", xlim=(-1, 45), ylim=(0, 0.34))
     sheet.compare_mean(f"{title}: mean", {"t": times}, sampled, "X", {"exact": exact @ COUNTS})
     return sampled
 

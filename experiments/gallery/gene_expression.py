@@ -27,7 +27,7 @@ def noise(sheet, ax, title, swept, params, n):
 
 def amplification(sheet, ax, n):
     """Fewer messengers, each translated more often: the Fano factor is 1 + kp / (gr + gp)."""
-    kp = np.array([0.5, 2.5, 5, 10, 15, 20])
+    kp = np.array([0.5, 2.5, 5, 8, 11, 14, 17, 20])
     noise(sheet, ax, "Amplification", "kp", {"kp": kp, "kr": 0.2 * MEAN / kp}, n)
     finish(ax, "Bursts amplify noise", "proteins per messenger, kp / gr", "Fano factor of P")
 

@@ -66,11 +66,11 @@ def cycles(sheet, course, spectrum, V, n):
     finish(spectrum, "Spectrum of the cycles", "angular frequency ω", "power", yscale="log")
 
 
-def run(volumes=(10**3, 10**4, 10**5), n=1024, doublings=7, cycling_volume=10**4):
+def run(volumes=(10**3, 10**4, 10**5), n=1024, habitats=(8, 16, 32, 64, 128, 256, 512)):
     sheet = Sheet(3, 3)
     orbits(sheet.axes[:3], sheet.axes[3:6], volumes)
-    extinction(sheet, sheet.axes[6], 8 * 2 ** np.arange(doublings), n)
-    cycles(sheet, *sheet.axes[7:], cycling_volume, n // 32)
+    extinction(sheet, sheet.axes[6], np.array(habitats), n)
+    cycles(sheet, *sheet.axes[7:], 2000, n // 32)
     return sheet
 
 
