@@ -111,6 +111,16 @@ def test_hitting_times_and_outcomes():
     assert all(abs(fit.params[k] - network.params[k]) < 4 * fit.stderr[k] for k in "ab")
 
 
+def test_hitting_times_by_fokker_planck():
+    moran, until = sl.models.moran(N=30, mu=0.02), {"fixed": "B == 0", "lost": "A == 0"}
+    with pytest.warns(sl.AccuracyWarning, match="had not arrived"):
+        data = sl.first_passage(moran, until, n=1000, seed=1, t_max=1000)
+    # Too few steps for the fine mesh of a long-run solve, on which this fit would take minutes.
+    method = sl.FokkerPlanck(max_steps=10**6)
+    fit = sl.fit(moran, data, {"mu": 0.01}, method=method, starts=1)
+    assert fit.converged and abs(fit.params["mu"] - 0.02) < 4 * fit.stderr["mu"] < 0.01
+
+
 @pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
 def test_intervals_cover_the_truth_though_the_times_are_correlated():
     repeats, truth = 100, BIRTH_DEATH.params["ka"]

@@ -50,7 +50,8 @@ class Search:
         (end, evaluation), tried = outcomes[best], {jax.tree.structure(objective)}
         while len(tried) <= _MOST_RESIZINGS and sizing.in_doubt(objective, end.converged):
             try:
-                resized = sizing.sized_for(self.objective, end.point)
+                stuck = None if end.converged else objective
+                resized = sizing.sized_for(self.objective, end.point, stuck)
                 if jax.tree.structure(resized) in tried:
                     break
                 tried.add(jax.tree.structure(resized))
