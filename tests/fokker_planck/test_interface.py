@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -57,3 +58,11 @@ def with_net_rate(network):
 def test_refusals(call, message):
     with pytest.raises(sl.ModelError, match=message):
         call()
+
+
+def test_other_defaults_do_not_recompile(caplog):
+    sl.first_passage(sl.models.moran(N=50), "A == 0 or B == 0", method=sl.FokkerPlanck())
+    with jax.log_compiles():
+        fate = sl.first_passage(sl.models.moran(N=80), "A == 0 or B == 0", method=sl.FokkerPlanck())
+    assert "Compiling" not in caplog.text
+    assert fate.mean_time == pytest.approx(80 * 79 * np.log(2), rel=1e-3)

@@ -16,7 +16,7 @@ from saltus.network.sweep import Sweep, is_traced
 from saltus.results.base import origin
 from saltus.results.named import Named, Pairs
 from saltus.results.records import FirstPassage, Stationary, Statistics
-from saltus.theory.base import Theory, over_sweep, refuse_net_rates
+from saltus.theory.base import Theory, over_sweep, refuse_net_rates, structure
 from saltus.theory.fokker_planck import course, long_run
 from saltus.theory.fokker_planck.coefficients import jump_moment
 from saltus.theory.fokker_planck.driver import Job
@@ -183,7 +183,7 @@ class FokkerPlanck(Theory):
     ) -> Job:
         refuse_net_rates(network, "FokkerPlanck")
         check_timed(network, "FokkerPlanck")
-        plane = plane_of(network)
+        plane = plane_of(structure(network))
         long_line = plane.dimension == 1 and solver in (long_run.stationary, long_run.passage)
         cells = self.cells or (2048 if long_line else 256 if plane.dimension == 1 else 64)
         if isinstance(cells, tuple) and plane.dimension == 1:
