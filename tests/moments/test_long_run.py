@@ -114,6 +114,6 @@ def test_conservation_laws_span_the_left_null_space(changes):
     found, steps = reduction(network), network.stoichiometry
     rank = np.linalg.matrix_rank(steps)
     assert len(found.independent) == rank and len(found.laws) == len(steps) - rank
-    assert not (found.laws @ steps).any() and found.laws[:, found.dependent].diagonal().all()
-    start = np.arange(len(steps), dtype=float)
-    assert_allclose(found.expand(found.reduce(start + steps.T), start), start + steps.T, atol=1e-9)
+    assert not (found.laws @ steps).any()
+    assert np.linalg.matrix_rank(np.vstack([found.laws, steps.T])) == len(steps)
+    assert_allclose(found.link @ steps[found.independent], steps, atol=1e-9)

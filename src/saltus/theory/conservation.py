@@ -4,7 +4,6 @@ import functools
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -17,20 +16,10 @@ class Reduction:
 
     independent: np.ndarray
     """Indices of the species that fix all the others: the earliest ones that will do."""
-    dependent: np.ndarray
-    """Indices of the rest, one for each law."""
     link: np.ndarray
     """How every species moves with the independent ones, (species, independent)."""
     laws: np.ndarray
-    """Whole-number weights whose sums no reaction changes, (dependent, species)."""
-
-    def reduce(self, counts: Any) -> Any:
-        """The independent counts, (..., independent), of `counts`, (..., species)."""
-        return counts[..., self.independent]
-
-    def expand(self, reduced: Any, start: Any) -> Any:
-        """All counts, given the independent ones and any state `start` with the same totals."""
-        return (start - self.reduce(start) @ self.link.T) + reduced @ self.link.T
+    """Whole-number weights whose sums no reaction changes, (laws, species)."""
 
 
 def reduction(network: Network) -> Reduction:
@@ -55,7 +44,7 @@ def _reduce(network: Network) -> tuple[np.ndarray, ...]:
         multiple = math.lcm(*(weight.denominator for weight in weights.values()))
         laws[row, species] = multiple
         laws[row, independent] = [int(weight * multiple) for weight in weights.values()]
-    return np.array(independent, int), np.array(dependent, int), link, laws
+    return np.array(independent, int), link, laws
 
 
 def _echelon_basis(network: Network) -> dict[int, dict[int, Fraction]]:
