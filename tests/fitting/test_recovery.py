@@ -163,3 +163,14 @@ def test_data_that_would_bias_the_fit_is_refused():
         sl.fit(GENE, gene_statistics(), {"kr": 5}, method=sl.LinearNoise(), noise="poisson")
     with pytest.raises(sl.ModelError, match="both this data and MeanField give"):
         sl.fit(GENE, gene_statistics(), {"kr": 5}, method=sl.MeanField(), match="variance")
+
+
+def test_a_mean_field_that_explains_fluctuations_as_drift_is_poor():
+    """From the fixed point, the mean moves only because of the noise."""
+    sis = sl.models.sis(N=100)
+    data = sl.statistics(sis, np.linspace(0.5, 4, 8), n=20_000, seed=100)
+    with pytest.warns(sl.AccuracyWarning, match="poor in its method"):
+        fit = sl.fit(
+            sis, data, {"lam": 1.5, "mu": 0.7}, method=sl.MeanField(), observe="I", starts=1
+        )
+    assert fit.poor

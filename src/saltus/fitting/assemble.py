@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from saltus.fitting import report
-from saltus.fitting.fluctuations import TOLERATED, neglected
+from saltus.fitting.fluctuations import neglected
 from saltus.fitting.goodness import goodness
 from saltus.fitting.observations import Observations, Question, Series
 from saltus.fitting.records import LEVEL, Fit, Workings
@@ -27,10 +27,9 @@ def assemble(network: Network, search: Search, found: Found, data: Sequence[Obse
     local = linearised(found, data)
     errors, quality = uncertainty(local), goodness(local)
     estimates = _estimates(found.objective.unknowns, found.end.point, errors)
-    ignored = max(neglected(one, estimates["params"]) for one in data)
+    too_noisy = [doubt for one in data if (doubt := neglected(one, estimates["params"]))]
     doubts = report.doubts(found, errors, quality, data, search.max_steps)
-    if too_noisy := ignored[0] > TOLERATED:
-        doubts.append(report.too_noisy(*ignored, data[0].question.method))
+    doubts += too_noisy[:1]
     sources, fitted = {}, {}
     for number, (one, entries) in enumerate(local.experiments(), 1):
         for series, at in split_by_series(one, entries):
@@ -44,7 +43,7 @@ def assemble(network: Network, search: Search, found: Found, data: Sequence[Obse
         **estimates,
         converged=bool(found.end.converged),
         identifiable=not len(errors.loose),
-        poor=quality.poor or too_noisy,
+        poor=quality.poor or bool(too_noisy),
         p_value=np.float64(quality.p_value),
         misfit=np.float64(quality.misfit),
         warnings=tuple(doubts),

@@ -58,14 +58,6 @@ def _poor_fit(quality: Goodness, data: Sequence[Observations]) -> str:
     )
 
 
-def too_noisy(share: float, reaction: str, method: Any) -> str:
-    return (
-        f"The fit is poor in its method: the fluctuations in the data change the mean rate of "
-        f"'{reaction}' by {100 * share:.2g}%, which {type(method).__name__} leaves out. The "
-        "estimates may be biased by far more. Use sl.MasterEquation() or sl.GaussianClosure()."
-    )
-
-
 def _undetermined(names: list[str], combinations: list[str]) -> str:
     listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     if combinations:
