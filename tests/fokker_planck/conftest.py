@@ -1,11 +1,1 @@
-import jax
-import pytest
-
-
-@pytest.fixture(autouse=True)
-def quick_compiles():
-    """These tests spend nearly all their time compiling."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+from quick_compiles import optimised, quick_compiles  # noqa: F401

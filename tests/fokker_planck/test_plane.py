@@ -8,6 +8,7 @@ import saltus as sl
 
 
 @pytest.mark.parametrize("N", [1000, 1e6])
+@pytest.mark.usefixtures("optimised")
 def test_a_cycle_is_multinomial(N):
     cycle = sl.Network("A -> B @ 1; B -> C @ 2; C -> A @ 3", {"N": 1}, {"A": "N"})
     method = sl.FokkerPlanck(cells=64, tolerance=0.02)
@@ -38,6 +39,7 @@ def test_gene_expression(params, mean, fano, error):
     assert law.variance["P"] / law.mean["P"] == pytest.approx(fano, rel=error)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_predator_and_prey_spiral_in_without_being_smeared():
     V, times = 1e6, [5, 20]
     jumps = np.array([[1, -1, 0, -1], [0, 1, -1, 0]])
@@ -58,6 +60,7 @@ def test_predator_and_prey_spiral_in_without_being_smeared():
     assert law.density.min() >= 0
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_few_enzymes_have_their_wall_on_the_mesh():
     S0, E0, k1 = 100, 3, 0.05
     states = [(S, C) for C in range(E0 + 1) for S in range(S0 - C + 1)]

@@ -150,6 +150,7 @@ FRAGILE = sl.Network(
         ({"d": 50}, "mean became negative"),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_a_solve_that_goes_wrong_raises(params, message):
     with pytest.raises(sl.SimulationError, match=message):
         sl.statistics(FRAGILE, [3.0], method=sl.MeanField(), params=params)
