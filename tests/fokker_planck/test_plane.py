@@ -32,6 +32,7 @@ def test_a_cycle_is_multinomial(N):
         ({"eps": 0.002}, 45.4545, 4.71212, 0.03),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_gene_expression(params, mean, fano, error):
     method = sl.FokkerPlanck(cells=(64, 256))
     law = sl.stationary(sl.models.gene_expression(), params=params, method=method)
