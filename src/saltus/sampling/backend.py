@@ -62,7 +62,7 @@ class Backend:
 
         [first, *rest], tree = jax.tree.flatten(jax.jit(routine)(state, inputs, *more))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return tree.unflatten([first, *rest])
+        return jax.tree.unflatten(tree, [first, *rest])
 
     def put(self, buffer: Any, index: Any, rows: Any, add: bool = False) -> Any:
         """Write or add `rows` to `buffer`. An index of -1 is for a row that is not wanted."""

@@ -74,7 +74,7 @@ def exponential(word: Any) -> Any:
     z = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
     below_one = lax.bitcast_convert_type(odd, jnp.int32).astype(jnp.float32) * 2.0**-32
     z = lax.select(power == 0, below_one, z)
-    series = _LOG_SERIES[0]
+    series: Any = _LOG_SERIES[0]
     for coefficient in _LOG_SERIES[1:]:
         series = series * z + coefficient
     return power.astype(jnp.float32) * -math.log(2) - series * z

@@ -24,7 +24,7 @@ def log(x: Any) -> Any:
     bits = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_HALF
     mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) + _ROOT_HALF, jnp.float64)
     z = (mantissa - 1) / (mantissa + 1)
-    series = 0.0
+    series: Any = 0.0
     for odd in range(19, 0, -2):  # log(m) = 2 atanh(z), and |z| < 0.172
         series = series * (z * z) + 2 / odd
     finite = (bits >> 52).astype(jnp.float64) * math.log(2) + series * z

@@ -108,10 +108,10 @@ class Loop:
 
     def _burst(self, state: State, solo: Any) -> State:
         step_all = jax.vmap(self._step, (_LANE_AXES,), (_LANE_AXES, 0))
-        if (length := self.backend.burst) is not None:
-            seats, writes = lax.scan(lambda seats, _: step_all(seats), state.seats, length=length)
+        if (fixed := self.backend.burst) is not None:
+            seats, writes = lax.scan(lambda seats, _: step_all(seats), state.seats, length=fixed)
             output = self._put(state.output, writes)
-            return state._replace(seats=seats, output=output, spent=state.spent + length)
+            return state._replace(seats=seats, output=output, spent=state.spent + fixed)
 
         def step(_: Any, carry: tuple[Seat, Any]) -> tuple[Seat, Any]:
             seats, write = step_all(carry[0])

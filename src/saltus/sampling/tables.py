@@ -166,7 +166,8 @@ class Tabled(Model):
         total, levels = self._tree(operator.add, rates, 0.0)
         target, node = u * total, jnp.zeros(jnp.shape(u), jnp.int32)
         for level in levels:
-            first, below, skipped = node * FAN, 0.0, 0.0
+            first = node * FAN
+            below = skipped = jnp.zeros_like(target)
             node = first
             for k in range(FAN):
                 # Rounding can push the target past the last child, so ask for a rate above 0 too.

@@ -78,7 +78,7 @@ class StepSize:
             if not (law.signed and counts):
                 continue
             values = {k: take(lane.x if k in counts else lane.coef, at) for k, at in slots.items()}
-            steepest = drift = noise = 0.0
+            steepest = drift = noise = jnp.zeros(())
             for name, at in counts.items():
                 slope = jnp.abs(_secant(law.expr, values, lane.t, name, take(change, at)))
                 steepest = jnp.maximum(steepest, slope)
@@ -122,7 +122,7 @@ class StepSize:
 
 def _secant(expr: Expr, values: Mapping[str, Any], t: Any, name: str, reach: Any) -> Any:
     """The steeper finite slope of `expr`, from here to `reach` more or fewer of `name`."""
-    here, steepest = evaluate(expr, values, t, fastmath), 0.0
+    here, steepest = evaluate(expr, values, t, fastmath), jnp.zeros(())
     for shift in (reach, -reach):
         moved = ChainMap({name: values[name] + shift}, values)  # type: ignore[arg-type]
         slope = (evaluate(expr, moved, t, fastmath) - here) / shift
