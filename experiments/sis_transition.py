@@ -49,8 +49,10 @@ def draw(sweep):
     left.set(xlabel="infection rate λ", ylabel=f"infected fraction at t = {T_END}")
     left.set_title(f"SIS, N = {N}, μ = 1")
     left.legend(frameon=False)
-    sl.simulate(SIS, np.linspace(0, T_END, 401), n=5, seed=1).plot("I", ax=right, linewidth=0.8)
-    right.set(title="Five paths at λ = 2", ylabel="infected")
+    paths = sl.simulate(SIS, np.linspace(0, T_END, 401), n=5, seed=1)
+    right.set_prop_cycle(color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"])
+    right.step(paths.times, paths.counts["I"].T, where="post", linewidth=0.8)
+    right.set(title="Five paths at λ = 2", xlabel="time", ylabel="infected")
     return figure
 
 

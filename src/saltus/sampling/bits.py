@@ -8,6 +8,7 @@ does not depend on its lane, chunk, thread or output grid. Checkpoints rely on t
 import math
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -44,6 +45,10 @@ def threefry(key: Words, counter: Words) -> Words:
             k = i // 4 + 1
             a, b = a + keys[k % 3], b + keys[(k + 1) % 3] + np.uint32(k)
     return a, b
+
+
+traced_threefry = jax.jit(threefry)
+"""Traced once, and not at each of its uses in a kernel, which shortens the first call."""
 
 
 def seed_key(seed: int, stage: int = 0) -> np.ndarray:

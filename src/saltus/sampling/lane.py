@@ -10,7 +10,7 @@ import numpy as np
 
 from saltus.errors import Status
 from saltus.network.counts import MAX_COUNT
-from saltus.sampling.bits import Words, threefry
+from saltus.sampling.bits import Words, traced_threefry
 from saltus.sampling.model import Model
 
 T = TypeVar("T")
@@ -45,7 +45,9 @@ class Lane(NamedTuple):
     def random(self, stream: Any) -> Words:
         """More random words for this proposal, from streams 1 to 2^16 - 1."""
         low, high = self.draws
-        return threefry(self.key, (low, high << _STREAM_BITS | jnp.asarray(stream, jnp.uint32)))
+        return traced_threefry(
+            self.key, (low, high << _STREAM_BITS | jnp.asarray(stream, jnp.uint32))
+        )
 
     @property
     def moves(self) -> Any:

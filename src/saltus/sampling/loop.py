@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from saltus.sampling.backend import Backend, element, replaced
-from saltus.sampling.bits import threefry
+from saltus.sampling.bits import traced_threefry
 from saltus.sampling.collector import Chunk, Collector, Write
 from saltus.sampling.lane import LONGEST_BURST, Lane, Pace, advance, health, masked, new_lane
 from saltus.sampling.tables import take
@@ -187,7 +187,7 @@ class Loop:
     def new_seat(self, chunk: Chunk, trajectory: Any) -> Seat:
         row = functools.partial(take, index=trajectory)
         ids = row(chunk.ids)
-        key = threefry((chunk.seed[0], chunk.seed[1]), (ids[0], ids[1]))
+        key = traced_threefry((chunk.seed[0], chunk.seed[1]), (ids[0], ids[1]))
         start = row(chunk.starts), row(chunk.coefficients), key, chunk.start_time, chunk.fresh
         lane = new_lane(self.collector.step, *start)
         tally = self.collector.start(lane, row(chunk.places))
