@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from quick_compiles import quick_compiles  # noqa: F401
 
 import saltus as sl
 

@@ -109,6 +109,7 @@ def test_experiments_conditions_and_a_readout_are_fitted_jointly():
     assert fit.converged and not fit.warnings
 
 
+@pytest.mark.slow
 def test_single_cells_are_fitted_by_their_likelihood():
     time = np.repeat([0.5, 1.0, 4.0], 400)
 

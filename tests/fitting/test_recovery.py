@@ -111,6 +111,7 @@ def test_hitting_times_and_outcomes():
     assert all(abs(fit.params[k] - network.params[k]) < 4 * fit.stderr[k] for k in "ab")
 
 
+@pytest.mark.slow
 def test_hitting_times_by_fokker_planck():
     moran, until = sl.models.moran(N=30, mu=0.02), {"fixed": "B == 0", "lost": "A == 0"}
     with pytest.warns(sl.AccuracyWarning, match="had not arrived"):
@@ -165,6 +166,7 @@ def test_data_that_would_bias_the_fit_is_refused():
         sl.fit(GENE, gene_statistics(), {"kr": 5}, method=sl.MeanField(), match="variance")
 
 
+@pytest.mark.slow
 def test_a_mean_field_that_explains_fluctuations_as_drift_is_poor():
     """From the fixed point, the mean moves only because of the noise."""
     sis = sl.models.sis(N=100)

@@ -41,6 +41,7 @@ def test_gene_expression(params, mean, fano, error):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_predator_and_prey_spiral_in_without_being_smeared():
     V, times = 1e6, [5, 20]
     jumps = np.array([[1, -1, 0, -1], [0, 1, -1, 0]])
@@ -62,6 +63,7 @@ def test_predator_and_prey_spiral_in_without_being_smeared():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_few_enzymes_have_their_wall_on_the_mesh():
     S0, E0, k1 = 100, 3, 0.05
     states = [(S, C) for C in range(E0 + 1) for S in range(S0 - C + 1)]
@@ -78,6 +80,7 @@ def test_a_few_enzymes_have_their_wall_on_the_mesh():
     assert np.abs(law.distribution["P"][0] - product).sum() / 2 < 0.01
 
 
+@pytest.mark.slow
 def test_the_first_of_three_alleles_to_be_lost():
     pairs = ["AB", "AC", "BC"]
     reactions = [f"{a} + {b} -> 2 {winner} @ 1" for a, b in pairs for winner in (a, b)]

@@ -11,6 +11,7 @@ import saltus as sl
 FP = sl.FokkerPlanck()
 
 
+@pytest.mark.slow
 def test_likelihood_recovers_the_mutation_rate_in_single_precision():
     exact = stats.betabinom(200, 1.99, 1.99).pmf(np.arange(201))
 
@@ -30,6 +31,7 @@ def test_likelihood_recovers_the_mutation_rate_in_single_precision():
     assert np.isnan(failed)
 
 
+@pytest.mark.slow
 def test_fixation_by_the_start_and_by_the_population():
     def fate(N, A):
         options = {"params": {"N": N}, "init": {"A": A, "B": N - A}, "method": FP}

@@ -42,6 +42,7 @@ QUESTIONS = {
 }
 
 
+@pytest.mark.slow
 def test_the_error_of_a_variance_is_that_of_the_exact_law():
     n, a = 6400, np.linspace(4, 6, 12)
     stats = sl.statistics(NETWORK, TIMES, params={"a": a}, distribution={"X": 5}, n=n, seed=1)

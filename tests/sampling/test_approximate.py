@@ -42,6 +42,7 @@ def test_a_step_does_not_pass_over_a_threshold(method):
 
 
 @both
+@pytest.mark.slow
 def test_forcing_and_events(method):
     network = sl.Network("0 -> X @ 2000 * t", events=[sl.Event("t >= 2", {"X": 0})])
     result = sl.statistics(network, [1, 3], n=4000, seed=4, method=method)
@@ -97,6 +98,7 @@ def test_langevin_is_absorbed_at_a_wall():
 
 
 @both
+@pytest.mark.slow
 def test_a_formula_steeper_than_mass_action_limits_the_step(method):
     """Each of M sites fills at rate 100 and empties at rate 1, so the law is binomial."""
     network = sl.Network(
@@ -107,6 +109,7 @@ def test_a_formula_steeper_than_mass_action_limits_the_step(method):
     assert result.variance["X"] == pytest.approx(1e8 / 101**2, rel=0.03 + 4 * np.sqrt(2 / 10_000))
 
 
+@pytest.mark.slow
 def test_a_threshold_with_no_local_slope_is_not_leapt_over():
     fate = sl.first_passage(
         sl.models.poisson(), "floor(X / 100) == 500", t_max=6e4, n=100, seed=11, method=sl.TauLeap()

@@ -47,6 +47,7 @@ def test_max_jumps_is_an_exact_limit():
         sl.simulate(decay, [1e3], max_jumps=999)
 
 
+@pytest.mark.slow
 def test_a_runaway_is_stopped_at_the_default_limit():
     with pytest.raises(sl.SimulationError, match="max_jumps = 100,000,000"):
         sl.statistics(sl.models.poisson(), [1e12], n=10**6, seed=1, threads=1)

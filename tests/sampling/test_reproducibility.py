@@ -39,6 +39,7 @@ def test_paths_do_not_depend_on_threads_n_or_the_grid(method):
 @pytest.mark.parametrize(
     ("network", "until"), [(sl.models.vilar(), "C > 150"), (FORCED, "X > 450"), (RING, "X0 > 8")]
 )
+@pytest.mark.slow
 def test_clocks_agree_to_the_bit_in_wide_and_scalar_steps(network, until):
     """With 40 threads, each chunk is so small that its lanes are stepped one at a time."""
     options = {"n": 160, "seed": 2, "t_max": 1e3, "max_jumps": 20_000, "on_failure": "flag"}
@@ -90,6 +91,7 @@ def test_nothing_global_or_shared_is_changed():
     assert result.mean["I"].dtype == np.float64 and not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_an_xla_that_refuses_the_tuning_gives_the_same_paths(monkeypatch):
     expected = sl.simulate(SIS, [1], n=300, seed=6)
     options = property(lambda backend: {"no_such_option": 1} if backend.tuned else {})

@@ -37,6 +37,7 @@ class Backend:
         if not self.tuned:
             return {}
         return {
+            "xla_backend_optimization_level": 3,
             "xla_cpu_prefer_vector_width": 512,
             # Without this, XLA copies most of the lanes' arrays at every step.
             "xla_cpu_copy_insertion_use_region_analysis": True,

@@ -1,0 +1,1 @@
+from quick_compiles import optimised, quick_compiles  # noqa: F401
