@@ -43,7 +43,7 @@ def run_job(job: Job, resources: Resources, checkpoint: Checkpoint | None) -> No
 
 def chunk_size(job: Job, workers: int, saving: bool) -> int:
     """Equal shares for the workers, in several rounds if the job is large enough."""
-    rounds = 32 if saving else 8 if workers > 1 else 1
+    rounds = 16 if saving else 8 if workers > 1 else 1
     rounds = max(1, min(rounds, job.total // (workers * _WORTH_SPLITTING)))
     if saving:  # even a few trajectories can be hours of work
         rounds = max(rounds, min(8, job.total // (workers * 128)))
