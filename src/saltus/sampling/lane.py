@@ -116,6 +116,11 @@ class Step:
         return status_if(jnp.isnan(self.end(lane)), Status.INVALID_PROPENSITY)
 
 
+def unwrapped(lane: Lane) -> Lane:
+    """The lane as it looks to the step inside a wrapper, whose move has an `inner`."""
+    return lane._replace(move=lane.move.inner)
+
+
 def status_if(failed: Any, status: Status, otherwise: Any = Status.OK) -> Any:
     return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 

@@ -15,7 +15,7 @@ from saltus.network.counts import is_count
 from saltus.network.evaluate import evaluate, holds
 from saltus.network.expression import COMPARISONS, Call, Expr, Time, uses_time, walk
 from saltus.network.intervals import truth_bounds
-from saltus.sampling.lane import EVENT, NOTHING, Lane, Step, masked, status_if
+from saltus.sampling.lane import EVENT, NOTHING, Lane, Step, masked, status_if, unwrapped
 from saltus.sampling.steps.windows import (
     FIRST_WIDTH,
     just_after,
@@ -72,7 +72,7 @@ class WithEvents(Step):
 
     def propose(self, lane: Lane) -> Agenda:
         agenda = lane.move
-        inner = self.inner.propose(_within(lane))
+        inner = self.inner.propose(unwrapped(lane))
         inner_end = self.inner.end(lane._replace(move=inner))
         limit, width = self._calm_until(lane, inner_end)
         cut = inner_end >= limit
@@ -135,12 +135,12 @@ class WithEvents(Step):
 
     def fired(self, lane: Lane) -> Any:
         own = jnp.where(lane.move.next == _CUT, NOTHING, EVENT)
-        return jnp.where(lane.move.next == _INNER, self.inner.fired(_within(lane)), own)
+        return jnp.where(lane.move.next == _INNER, self.inner.fired(unwrapped(lane)), own)
 
     def commit(self, lane: Lane) -> Lane:
         model, agenda = self.model, lane.move
         x = masked(agenda.next == _CUT, self.state_at(lane, agenda.end), lane.x)
-        x = masked(agenda.next == _INNER, self.inner.commit(_within(lane)).x, x)
+        x = masked(agenda.next == _INNER, self.inner.commit(unwrapped(lane)).x, x)
         for k, (event, trigger) in enumerate(zip(model.events, agenda.triggers, strict=True)):
             for name, value in zip(event.set, trigger.values, strict=True):
                 i = model.index[name]
@@ -149,7 +149,7 @@ class WithEvents(Step):
         return lane._replace(x=x, t=agenda.end)
 
     def state_at(self, lane: Lane, time: Any) -> Any:
-        return self.inner.state_at(_within(lane), time)
+        return self.inner.state_at(unwrapped(lane), time)
 
     def opening(self, lane: Lane) -> Any:
         return lane.move.opening
@@ -158,11 +158,7 @@ class WithEvents(Step):
         agenda = lane.move
         # An event that is due may yet repair whatever is wrong with the rates.
         pending = (agenda.next >= 0) | (agenda.end <= time)
-        return jnp.where(pending, agenda.fault, self.inner.fault(_within(lane), time))
-
-
-def _within(lane: Lane) -> Lane:
-    return lane._replace(move=lane.move.inner)
+        return jnp.where(pending, agenda.fault, self.inner.fault(unwrapped(lane), time))
 
 
 def _if_ahead(at: Any, t: Any) -> Any:

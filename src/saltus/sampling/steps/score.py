@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from saltus.sampling.bits import uniform
-from saltus.sampling.lane import SCORE_STREAM, Lane, Step
+from saltus.sampling.lane import SCORE_STREAM, Lane, Step, unwrapped
 
 _UNDERFLOW = 1e-200
 """A slope this small, of a rate that is zero, is the tail of a pulse."""
@@ -59,20 +59,20 @@ class Scored(Step):
         return Scoring(self.inner.start(lane, fresh), (jnp.float64(0),) * self.parameters)
 
     def propose(self, lane: Lane) -> Scoring:
-        return lane.move._replace(inner=self.inner.propose(_within(lane)))
+        return lane.move._replace(inner=self.inner.propose(unwrapped(lane)))
 
     def end(self, lane: Lane) -> Any:
-        return self.inner.end(_within(lane))
+        return self.inner.end(unwrapped(lane))
 
     def fired(self, lane: Lane) -> Any:
-        return self.inner.fired(_within(lane))
+        return self.inner.fired(unwrapped(lane))
 
     def commit(self, lane: Lane) -> Lane:
         end, reaction, scores = self.end(lane), self.fired(lane), []
         for k, score in enumerate(self._scores_at(lane, end)):
             rate, slope = (self.model.pick(v, reaction) for v in self._slopes(lane, end, k))
             scores.append(score + jnp.where(reaction >= 0, slope / rate, 0.0))
-        moved = self.inner.commit(_within(lane))
+        moved = self.inner.commit(unwrapped(lane))
         return moved._replace(move=Scoring(moved.move, tuple(scores)))
 
     def row(self, lane: Lane, time: Any) -> Any:
@@ -83,8 +83,4 @@ class Scored(Step):
         return super().row_width + self.parameters
 
     def fault(self, lane: Lane, time: Any) -> Any:
-        return self.inner.fault(_within(lane), time)
-
-
-def _within(lane: Lane) -> Lane:
-    return lane._replace(move=lane.move.inner)
+        return self.inner.fault(unwrapped(lane), time)
