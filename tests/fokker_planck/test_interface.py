@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 import pytest
+from compiling import compiles, compiles_nothing
 
 import saltus as sl
 
@@ -60,9 +60,10 @@ def test_refusals(call, message):
         call()
 
 
-def test_other_defaults_do_not_recompile(caplog):
-    sl.first_passage(sl.models.moran(N=50), "A == 0 or B == 0", method=sl.FokkerPlanck())
-    with jax.log_compiles():
-        fate = sl.first_passage(sl.models.moran(N=80), "A == 0 or B == 0", method=sl.FokkerPlanck())
-    assert "Compiling" not in caplog.text
+def test_other_defaults_do_not_recompile():
+    fixed = "B == 0 or A == 0"  # in an order that no other test has compiled
+    with compiles():
+        sl.first_passage(sl.models.moran(N=50), fixed, method=sl.FokkerPlanck())
+    with compiles_nothing():
+        fate = sl.first_passage(sl.models.moran(N=80), fixed, method=sl.FokkerPlanck())
     assert fate.mean_time == pytest.approx(80 * 79 * np.log(2), rel=1e-3)

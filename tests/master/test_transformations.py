@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compiles, compiles_nothing
 from numpy.testing import assert_allclose
 
 import saltus as sl
@@ -108,12 +109,16 @@ def test_the_gradient_of_a_stiff_course_with_respect_to_an_event_time():
     assert_allclose([slopes["k"], slopes["t0"]], np.array([-4, 1]) / np.e, rtol=1e-6)
 
 
-def test_new_values_do_not_recompile(caplog):
-    sl.statistics(sl.models.sis(), [20], method=MASTER)
-    with jax.log_compiles():
-        sl.statistics(sl.models.sis(), [15], params={"lam": 1.7, "N": 900}, method=MASTER)
-        sl.statistics(sl.models.sis(lam=1.7, N=900), [15], method=MASTER)
-    assert "Compiling" not in caplog.text
+def test_new_values_do_not_recompile():
+    def sis(**params):  # the second recovery makes it a network that no other test has compiled
+        text = "S + I -> 2 I @ lam / N; I -> S @ 0.5; I -> S @ 0.5"
+        return sl.Network(text, params, {"S": 0, "I": "N"})
+
+    with compiles():
+        sl.statistics(sis(lam=2, N=1000), [20], method=MASTER)
+    with compiles_nothing():
+        sl.statistics(sis(lam=2, N=1000), [15], params={"lam": 1.7, "N": 900}, method=MASTER)
+        sl.statistics(sis(lam=1.7, N=900), [15], method=MASTER)
 
 
 def test_a_derivative_that_invades_beyond_the_box_is_not_a_number():

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compiles, compiles_nothing
 from numpy.testing import assert_allclose
 
 import saltus as sl
@@ -85,15 +86,13 @@ def test_a_stationary_state_is_differentiated_implicitly(float64):
     assert_allclose(slopes, np.outer([1, -1], [0, 250, 1000 / 9]), rtol=1e-11, atol=1e-11)
 
 
-def test_new_values_do_not_recompile(caplog):
+def test_new_values_do_not_recompile():
     def solve(k):
         return sl.statistics(BIRTH_DEATH, [k], method=sl.MeanField(), params={"k": k})
 
-    with jax.log_compiles():
+    with compiles():
         solve(1.0)
-        assert "Compiling" in caplog.text
-        caplog.clear()
+    with compiles_nothing():
         solve(2.0)
         other = sl.statistics(sl.models.birth_death(ka=3, k=2, N=7), [1.0], method=sl.MeanField())
-    assert "Compiling" not in caplog.text
     assert_allclose(other.mean["X"], 1.5 + 5.5 * np.exp(-2), rtol=1e-7)

@@ -1,8 +1,7 @@
-import logging
-
 import jax
 import numpy as np
 import pytest
+from compiling import compiles, compiles_nothing
 from laws import assert_close
 
 import saltus as sl
@@ -69,19 +68,13 @@ def test_a_drawn_seed_is_kept():
     np.testing.assert_array_equal(sl.simulate(SIS, [1], n=50, seed=first.seed).jumps, first.jumps)
 
 
-def test_new_values_seeds_and_sizes_do_not_recompile(caplog):
+def test_new_values_seeds_and_sizes_do_not_recompile():
     network = sl.Network("A + 2 B -> 5 A @ k", {"k": 1}, {"A": 5, "B": 50})
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        jax.config.update("jax_log_compiles", True)  # the context does not reach other threads
-        try:
-            sl.simulate(network, [1], seed=1)
-            assert "Compiling" in caplog.text
-            caplog.clear()
-            sl.simulate(network, [1, 2], n=70_000, seed=2, params={"k": 3}, init={"B": 7})
-            sl.statistics(network, [1], n=10, params={"k": np.arange(9)}, distribution={"A": 4})
-        finally:
-            jax.config.update("jax_log_compiles", False)
-    assert "Compiling" not in caplog.text
+    with compiles():
+        sl.simulate(network, [1], seed=1)
+    with compiles_nothing():
+        sl.simulate(network, [1, 2], n=70_000, seed=2, params={"k": 3}, init={"B": 7})
+        sl.statistics(network, [1], n=10, params={"k": np.arange(9)}, distribution={"A": 4})
 
 
 def test_nothing_global_or_shared_is_changed():
