@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from saltus.errors import ModelError, SimulationError
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays
 from saltus.version import __version__
 
 FORMAT_VERSION = 1

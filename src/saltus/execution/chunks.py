@@ -4,19 +4,24 @@ import collections
 import concurrent.futures as futures
 import functools
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from saltus.execution.checkpoint import Checkpoint
-from saltus.execution.options import Resources
-from saltus.execution.pools import Arrays, Pool, Task, open_pool
-from saltus.execution.progress import Progress
+from saltus.execution.workers import Arrays, Pool, Resources, Task, open_pool
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _AHEAD = 4
 """Chunks in flight per worker. The bound keeps memory flat however long the job."""
 _WORTH_SPLITTING = 2048
 """Lanes idle at the end of a chunk, which in a smaller one costs more than balance gains."""
+_PATIENCE = 1.0
+"""Seconds before a progress bar appears unasked."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,35 @@ def chunk_size(job: Job, workers: int, saving: bool) -> int:
         rounds = max(rounds, min(8, job.total // (workers * 128)))
     rounds = max(rounds, math.ceil(job.total / (workers * job.largest)))
     return math.ceil(job.total / (workers * rounds))
+
+
+class Progress:
+    """A progress bar, for runs that turn out to be long."""
+
+    def __init__(self, total: int, wanted: bool | None) -> None:
+        self.total = total
+        self.bar: tqdm | None = None
+        self.wanted = _someone_is_watching() if wanted is None else wanted
+        self.due = time.monotonic() + (_PATIENCE if wanted is None else 0)
+
+    def show(self, done: float) -> None:
+        if self.bar is None and self.wanted and time.monotonic() >= self.due:
+            self.bar = self._open(int(done))
+        if self.bar is not None:
+            self.bar.update(int(done) - self.bar.n)
+
+    def _open(self, done: int) -> "tqdm":
+        from tqdm.auto import tqdm
+
+        return tqdm(total=self.total, initial=done, unit=" paths", unit_scale=True, smoothing=0.05)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 class _Run:

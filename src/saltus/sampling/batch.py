@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saltus.errors import ModelError
-from saltus.execution.options import Worker
+from saltus.execution.workers import Worker
 from saltus.network.counts import checked_counts
 from saltus.network.evaluate import evaluate
 from saltus.network.network import Network

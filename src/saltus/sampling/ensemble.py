@@ -15,8 +15,7 @@ from saltus.checks import whole_number
 from saltus.errors import ModelError, SimulationError
 from saltus.execution.checkpoint import Checkpoint
 from saltus.execution.chunks import Job, run_job
-from saltus.execution.options import Resources, Worker, make_resources
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays, Resources, Worker, make_resources
 from saltus.network.counts import checked_counts
 from saltus.network.network import Network
 from saltus.network.serial import fingerprint

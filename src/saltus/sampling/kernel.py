@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from saltus.execution.options import Cancelled, Worker
+from saltus.execution.workers import Cancelled, Worker
 from saltus.sampling.collector import Chunk
 from saltus.sampling.loop import EMPTY, JUMPS, RUNNING, Loop, State
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from saltus.execution.options import Worker
+from saltus.execution.workers import Worker
 from saltus.sampling.backend import Backend, backend_for
 from saltus.sampling.batch import Batch, Outcome, power_of_two
 from saltus.sampling.collector import Chunk, Collector, Write

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays
 from saltus.results.named import Named
 from saltus.sampling.collect.moments import Groups
 from saltus.sampling.ensemble import Ensemble

@@ -8,8 +8,7 @@ import numpy as np
 
 from saltus.errors import ModelError
 from saltus.execution.memory import require_memory
-from saltus.execution.options import Worker
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays, Worker
 from saltus.results.named import Named
 from saltus.results.records import Jumps
 from saltus.sampling.batch import Batch, power_of_two

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays
 
 MAX_GROUPS = 64
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from saltus.errors import AccuracyWarning
 from saltus.execution.memory import require_memory
-from saltus.execution.options import Worker
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays, Worker
 from saltus.network.evaluate import holds
 from saltus.network.expression import Condition, Expr, to_text
 from saltus.network.network import Network

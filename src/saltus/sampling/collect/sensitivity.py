@@ -7,8 +7,7 @@ import numpy as np
 
 from saltus.errors import ModelError, unknown_name
 from saltus.execution.memory import require_memory
-from saltus.execution.options import Worker
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays, Worker
 from saltus.network.expression import Call, Expr, is_condition, names_in, walk
 from saltus.network.network import Network
 from saltus.results.named import Pairs

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from saltus.errors import ModelError, Status
-from saltus.execution.options import Worker
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays, Worker
 from saltus.network.evaluate import holds
 from saltus.network.expression import Expr, to_text
 from saltus.network.network import Network

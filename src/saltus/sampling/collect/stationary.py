@@ -8,7 +8,7 @@ import numpy as np
 
 from saltus.errors import AccuracyWarning, ModelError
 from saltus.execution.memory import require_memory
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays
 from saltus.network.expression import Condition, uses_time
 from saltus.results.records import Stationary
 from saltus.sampling.collect.histograms import Histograms, bin_count

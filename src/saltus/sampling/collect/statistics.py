@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from saltus.execution.memory import require_memory
-from saltus.execution.options import Worker
-from saltus.execution.pools import Arrays
+from saltus.execution.workers import Arrays, Worker
 from saltus.results.named import Named, Pairs
 from saltus.results.records import Statistics
 from saltus.sampling.batch import Batch

@@ -1,0 +1,192 @@
+"""Where chunks run: on this process's threads and devices, or on the caller's executor."""
+
+import concurrent.futures as futures
+import contextlib
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+
+import jax
+import numpy as np
+
+from saltus.checks import whole_number
+from saltus.errors import ModelError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Executor: TypeAlias = "futures.Executor | Client"
+Devices: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
+
+
+class Cancelled(Exception):
+    """Raised inside a chunk that nobody is waiting for any more."""
+
+
+@dataclass(frozen=True)
+class Worker:
+    """A chunk's view of its surroundings. On an executor it has only the defaults."""
+
+    device: jax.Device = field(default_factory=lambda: jax.local_devices()[0])
+    cancelled: threading.Event = field(default_factory=threading.Event)
+    report: Callable[[float], None] = lambda share: None
+    """Takes the share of the chunk that is done."""
+
+    @property
+    def platform(self) -> str:
+        return str(self.device.platform)
+
+    def for_part(self, part: int, parts: int) -> "Worker":
+        """The same worker, for one of several equal parts of its chunk."""
+        return replace(self, report=lambda share: self.report((part + share) / parts))
+
+
+@dataclass(frozen=True)
+class Resources:
+    devices: tuple[jax.Device, ...]
+    """A device for each thread; empty when an executor does the work."""
+    executor: "Executor | None"
+    progress: bool | None
+    checkpoint: str | None
+
+    @property
+    def platform(self) -> str:
+        """What to size chunks for. A CPU's chunks are small enough for any remote worker."""
+        return str(self.devices[0].platform) if self.devices else "cpu"
+
+
+def make_resources(
+    progress: bool | None,
+    threads: int | None,
+    devices: Devices,
+    executor: "Executor | None",
+    checkpoint: str | os.PathLike[str] | None,
+) -> Resources:
+    if progress not in (None, True, False):
+        raise ModelError(f"progress must be True, False or None, got {progress!r}.")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise ModelError(f"checkpoint must be the path of a file, got {checkpoint!r}.")
+    path = None if checkpoint is None else os.path.expanduser(checkpoint)
+    if executor is None:
+        return Resources(_device_per_thread(threads, devices), None, progress, path)
+    if threads is not None or devices is not None:
+        raise ModelError("an executor has its own workers; leave out threads and devices.")
+    if not hasattr(executor, "submit"):
+        raise ModelError(
+            "executor must be a concurrent.futures executor or a dask.distributed.Client, "
+            f"got {executor!r}."
+        )
+    return Resources((), executor, progress, path)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _device_per_thread(threads: int | None, devices: Devices) -> tuple[jax.Device, ...]:
+    chosen = _devices(devices)
+    if threads is None:
+        count = max(len(chosen), usable_cores() if chosen[0].platform == "cpu" else 1)
+    else:
+        count = whole_number(threads, "threads", most=4096)
+        if devices is not None and count < len(chosen):
+            raise ModelError(f"threads={count} cannot drive {len(chosen)} devices; leave it out.")
+    return tuple(chosen[k % len(chosen)] for k in range(count))
+
+
+def _devices(devices: Devices) -> list[jax.Device]:
+    if devices is None:
+        return jax.local_devices()
+    if isinstance(devices, str):
+        try:
+            return jax.local_devices(backend=None if devices == "all" else devices)
+        except RuntimeError as error:
+            raise ModelError(f"devices={devices!r}: {error}") from None
+    chosen: list[jax.Device] = list(devices) if isinstance(devices, list | tuple) else [devices]
+    if not all(isinstance(d, jax.Device) for d in chosen) or len({d.platform for d in chosen}) != 1:
+        raise ModelError(
+            "devices must be JAX devices of one platform, such as jax.devices(), or a platform's "
+            f"name, got {devices!r}."
+        )
+    return chosen
+
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+Task: TypeAlias = Callable[[Worker], Arrays]
+"""One chunk of work. It must pickle, to reach an executor."""
+
+
+class Pool(Protocol):
+    @property
+    def workers(self) -> int: ...
+
+    def submit(self, task: Task, report: Callable[[float], None]) -> futures.Future[Arrays]: ...
+
+
+class Threads:
+    """Compiled kernels release the GIL, so threads scale, and share one compilation."""
+
+    def __init__(self, devices: tuple[jax.Device, ...]) -> None:
+        self.workers = len(devices)
+        self.cancelled = threading.Event()
+        self.executor = futures.ThreadPoolExecutor(self.workers, thread_name_prefix="saltus")
+        self.free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+        for device in devices:
+            self.free.put(device)
+
+    def submit(self, task: Task, report: Callable[[float], None]) -> futures.Future[Arrays]:
+        def run() -> Arrays:
+            device = self.free.get()
+            try:
+                return task(Worker(device, self.cancelled, report))
+            finally:
+                self.free.put(device)
+
+        return self.executor.submit(run)
+
+
+class Remote:
+    def __init__(self, executor: Executor) -> None:
+        self.client = cast("Client", executor) if hasattr(executor, "get_executor") else None
+        # Dask would hash each task to find duplicates, and there are none.
+        standard = self.client.get_executor(pure=False) if self.client else executor
+        self.executor = cast(futures.Executor, standard)
+        context = getattr(executor, "_mp_context", None)
+        if context is not None and context.get_start_method() == "fork":
+            raise ModelError(
+                "JAX can deadlock in a forked process. Create the executor as "
+                "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+            )
+
+    @property
+    def workers(self) -> int:
+        """Asked again and again, since a cluster's workers come and go."""
+        if self.client is not None:
+            return max(1, sum(self.client.nthreads().values()))
+        return int(getattr(self.executor, "_max_workers", usable_cores()))
+
+    def submit(self, task: Task, report: Callable[[float], None]) -> futures.Future[Arrays]:
+        return self.executor.submit(run_chunk, task)
+
+
+def run_chunk(task: Task) -> Arrays:
+    return task(Worker())
+
+
+@contextlib.contextmanager
+def open_pool(resources: Resources) -> Iterator[Pool]:
+    if resources.executor is not None:
+        yield Remote(resources.executor)
+        return
+    threads = Threads(resources.devices)
+    try:
+        yield threads
+    finally:
+        # Not waiting keeps Ctrl-C prompt even in mid-compile. Threads stop at their next slice.
+        threads.cancelled.set()
+        threads.executor.shutdown(wait=False, cancel_futures=True)
