@@ -1,12 +1,28 @@
-"""Initial counts that differ from one trajectory to the next."""
+"""Initial values that differ by trajectory: listed, drawn, or carried on from an earlier run."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from saltus.errors import ModelError
+from saltus.method import Method
+from saltus.network.expression import COMPARISONS, Call, Expr, Name, Time, call, names_in, walk
+from saltus.network.network import Network
+
+
+class _Frozen(Protocol):
+    def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
+
+
+class _RandomVariable(Protocol):
+    def icdf(self, p: np.ndarray, /) -> np.ndarray: ...
+
+
+Law: TypeAlias = _Frozen | _RandomVariable
+"""A SciPy distribution, of either generation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +52,15 @@ def varies(value: Any) -> bool:
     return isinstance(value, PerTrajectory) or hasattr(value, "ppf") or hasattr(value, "icdf")
 
 
-def split_init(init: Any) -> tuple[Any, dict[str, Any]]:
-    """`init` with a placeholder for each value that varies by trajectory, and those values."""
-    if not isinstance(init, Mapping):
+def split_init(init: Any, network: Network) -> tuple[Any, dict[str, PerTrajectory | Law]]:
+    """`init` with a placeholder for each count that varies by trajectory, and all that varies."""
+    if not (isinstance(init, Mapping) and isinstance(network, Network)):
         return init, {}
+    settable = set_by_events(network)
+    params = {k: v for k, v in init.items() if k in settable and isinstance(v, PerTrajectory)}
+    # Another network, in which no event sets such a parameter, has its own value for it.
+    carried = [k for k, v in init.items() if isinstance(v, Carried) and k in v.end.params]
+    init = {k: v for k, v in init.items() if k not in params and k not in carried}
     varied = {name: value for name, value in init.items() if varies(value)}
     for name, law in varied.items():
         if not isinstance(law, PerTrajectory) and not _is_single_law(law):
@@ -47,7 +68,7 @@ def split_init(init: Any) -> tuple[Any, dict[str, Any]]:
                 f"init[{name!r}] must be one law with its parameters given, such as "
                 "scipy.stats.poisson(10). For several, draw the counts and use sl.PerTrajectory."
             )
-    return {**init, **dict.fromkeys(varied, 0)}, varied
+    return {**init, **dict.fromkeys(varied, 0)}, varied | params
 
 
 def _is_single_law(law: Any) -> bool:
@@ -66,3 +87,108 @@ def describe(value: Any) -> str:
         return "given per trajectory"
     name = getattr(getattr(value, "dist", None), "name", type(value).__name__)
     return f"drawn from {name}{getattr(value, 'args', '')}"
+
+
+@dataclass(frozen=True, eq=False)
+class EndOfRun:
+    """Where the trajectories of a run ended."""
+
+    network: Network
+    method: Method
+    time: float
+    params: Mapping[str, np.ndarray]
+    """The parameters that the run started with."""
+    overridden: tuple[str, ...]
+    """Those that events set, and that its call gave in `params=`."""
+    state: Mapping[str, np.ndarray]
+    """(*sweep, n) for each species, and for each parameter that events set. NaN is not known."""
+
+    def as_init(self) -> dict[str, PerTrajectory]:
+        instants = Clock(self.network).instants
+        return {
+            name: Carried(value - self.time if name in instants else value, self)
+            for name, value in self.state.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Carried(PerTrajectory):
+    """A value of `final`. Each knows its run, so that the dict can be copied and edited."""
+
+    end: EndOfRun = field(repr=False)
+
+
+def set_by_events(network: Network) -> list[str]:
+    """The parameters that are part of the state."""
+    assigned = dict.fromkeys(name for event in network.events for name in event.set)
+    return [name for name in assigned if name in network.params]
+
+
+class Clock:
+    """What becomes of the parameters that events set when the clock is put back to 0.
+
+    `instants` are times, such as `due` in `t >= due`, and are put back with it. `tied` are bound
+    to the clock in some other way, as `n` is in `t >= n * period`, and no value for them is right.
+    """
+
+    def __init__(self, network: Network) -> None:
+        names = set_by_events(network)
+        self.instants: set[str] = set()
+        assignments = [item for event in network.events for item in event.assignments]
+        others = [*network.rate_expressions(), *network.observable_expressions.values()]
+        # Each of these must keep its value. Assignments lead, since they name their parameter.
+        gaps = [_gap(Name(name), value) for name, value in assignments if name in names]
+        gaps += [gap for expr in network.expressions() for gap in _compared(expr)]
+        gaps += [
+            n for expr in others for n in walk(expr) if _is_sum(n) and abs(self._shift(n)) == 1
+        ]
+        while found := self._next_instant(gaps, names):
+            self.instants.add(found)
+        others += [value for name, value in assignments if name not in names]
+        self.tied = {name for gap in gaps if self._shift(gap) for name in names_in(gap)} & {*names}
+        self.tied |= {
+            n for expr in others if self._shift(expr) for n in names_in(expr)
+        } & self.instants
+        if self.tied & self.instants:  # one may be computed from another
+            self.tied |= self.instants
+        self.instants -= self.tied
+
+    def is_absolute(self, condition: Expr) -> bool:
+        """Whether `condition` reads the clock itself, and not only the time since an instant."""
+        return self._shift(condition) != 0
+
+    def _next_instant(self, gaps: list[Expr], names: list[str]) -> str | None:
+        for gap in filter(self._shift, gaps):
+            for name in names_in(gap):
+                if name in names and self._shift(gap, name) == 0:
+                    return name
+        return None
+
+    def _shift(self, expr: Expr, also: str | None = None) -> float:
+        """What `expr` gains when `t`, the instants and `also` gain 1. NaN if that depends."""
+        if not isinstance(expr, Call):
+            is_instant = isinstance(expr, Name) and (
+                expr.name in self.instants or expr.name == also
+            )
+            return float(is_instant or isinstance(expr, Time))
+        shifts = [self._shift(arg, also) for arg in expr.args]
+        if expr.op in ("+", "neg"):
+            return sum(shifts) if expr.op == "+" else -shifts[0]
+        if expr.op == "where" and shifts.pop(0) != 0:
+            return math.nan
+        common = shifts[0] if all(shift == shifts[0] for shift in shifts) else math.nan
+        if expr.op in ("min", "max", "where"):
+            return common
+        return 0 * common if expr.op in COMPARISONS or common == 0 else math.nan
+
+
+def _gap(left: Expr, right: Expr) -> Expr:
+    return call("+", left, call("neg", right))
+
+
+def _is_sum(expr: Expr) -> bool:
+    return isinstance(expr, Call) and expr.op == "+"
+
+
+def _compared(expr: Expr) -> list[Expr]:
+    return [_gap(*n.args) for n in walk(expr) if isinstance(n, Call) and n.op in COMPARISONS]

@@ -15,7 +15,7 @@ from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, names_in
 from saltus.network.network import Network
 from saltus.network.parser import parse_expression
-from saltus.network.starts import varies
+from saltus.network.starts import Carried, varies
 
 
 def grid(**axes: Any) -> dict[str, np.ndarray]:
@@ -148,9 +148,9 @@ def _overrides(given: Any, argument: str, network: Network) -> Mapping[str, Any]
     kind, known = homes.pop(argument)
     [(other, (other_kind, elsewhere))] = homes.items()
     for name in given:
-        if name in elsewhere:
+        if name in elsewhere and not (argument == "init" and isinstance(given[name], Carried)):
             raise ModelError(f"{argument}: {name!r} is a {other_kind}; pass it in {other}=.")
-        if name not in known:
+        if name not in known and name not in elsewhere:
             raise ModelError(f"{argument}: {unknown_name(name, known, kind)}")
     return given
 

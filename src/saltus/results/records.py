@@ -1,10 +1,12 @@
 """The answers to the questions. A field that a method cannot give is None."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from saltus.network.starts import PerTrajectory
+from saltus.errors import ModelError
+from saltus.network.starts import EndOfRun, PerTrajectory, set_by_events
 from saltus.results.base import Result, array, record, setting
 from saltus.results.named import Named, Pairs
 
@@ -19,11 +21,15 @@ class Paths(Result):
     jumps: Any = array("*", "trajectory")
     """Reactions fired; for `TauLeap` and `Langevin`, steps taken."""
     status: Any = array("*", "trajectory")
+    final_params: Named | None = array("*", "trajectory", default=None)
+    """The last value of each parameter that events set."""
+    overridden: tuple[str, ...] | None = setting(None)
+    """Those of them that the call gave in `params=`."""
 
     @property
     def final(self) -> dict[str, PerTrajectory]:
-        """The counts at the last time, to pass as `init=` to a run that goes on from there."""
-        return {name: PerTrajectory(self.counts[name][..., -1]) for name in self.network.species}
+        """The state at the last time, to pass as `init=` to a run that goes on from there."""
+        return _final(self, self.times[-1], {k: v[..., -1] for k, v in self.counts.items()})
 
 
 @record
@@ -44,6 +50,20 @@ class Jumps(Result):
     """How many entries are not padding."""
     jumps: Any = array("*", "trajectory")
     status: Any = array("*", "trajectory")
+    final_counts: Named | None = array("*", "trajectory", default=None)
+    """From `TauLeap` and `Langevin`, the counts at `t_max`, which may lie inside a step."""
+    final_params: Named | None = array("*", "trajectory", default=None)
+    """The last value of each parameter that events set."""
+    overridden: tuple[str, ...] | None = setting(None)
+    """Those of them that the call gave in `params=`."""
+
+    @property
+    def final(self) -> dict[str, PerTrajectory]:
+        """The state at `t_max`, to pass as `init=` to a run that goes on from there."""
+        last = {k: np.where(self.status == 0, v[..., -1], -1) for k, v in self.counts.items()}
+        if self.final_counts is None and hasattr(self.method, "step"):
+            raise ModelError("an older saltus did not keep the counts at t_max; repeat the run.")
+        return _final(self, self.t_max, self.final_counts or last)
 
 
 @record
@@ -161,6 +181,16 @@ class Sensitivity(Result):
     """The sampling error of `gradient`."""
     status: Any = array("*")
     failures: Any = array("*")
+
+
+def _final(
+    result: Paths | Jumps, time: float, counts: Mapping[str, np.ndarray]
+) -> dict[str, PerTrajectory]:
+    network, unknown = result.network, np.full(result.status.shape, np.nan)
+    state = {name: np.array(counts[name], float) for name in network.species}
+    state |= result.final_params or dict.fromkeys(set_by_events(network), unknown)
+    overridden = result.overridden or ()
+    return EndOfRun(network, result.method, time, result.params, overridden, state).as_init()
 
 
 def _variance_stderr(result: Statistics | Stationary) -> Named | None:

@@ -14,7 +14,7 @@ from saltus.results.fields import array_fields, coordinates, is_batched, setting
 from saltus.results.named import Pairs
 
 _HEADLINES = ("counts", "mean", "extinction_rate", "probability", "mean_time", "gradient")
-_SHOWN_ELSEWHERE = ("network", "method", "shape", "seed", "n")
+_SHOWN_ELSEWHERE = ("network", "method", "shape", "seed", "n", "overridden")
 _MOST_NAMES = 4
 _NEGLIGIBLE = 1e-12
 """Theory methods find a probability that should be zero only up to rounding."""

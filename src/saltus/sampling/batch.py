@@ -61,7 +61,7 @@ class Batch:
     per_point: Mapping[str, Any]
     """Each parameter and initial count: one number, or one for each point of this batch."""
     per_trajectory: Mapping[str, Any]
-    """Initial counts that override those: an array, or a law to draw from."""
+    """Initial values that override those: an array, or a law to draw from."""
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -78,7 +78,9 @@ class Batch:
         values = {name: v[local] if np.ndim(v) else v for name, v in self.per_point.items()}
         for name, given in self.per_trajectory.items():
             counts = given if isinstance(given, np.ndarray) else self._drawn(name, given)
-            values[name] = checked_counts(counts, f"init[{name!r}]", self.method.whole_counts)
+            if name in self.network.species_index:
+                counts = checked_counts(counts, f"init[{name!r}]", self.method.whole_counts)
+            values[name] = counts
         return values
 
     def _drawn(self, species: str, law: Any) -> np.ndarray:

@@ -24,6 +24,11 @@ from saltus.network.sweep import Sweep, make_sweep
 from saltus.results.base import origin
 from saltus.sampling.backend import Backend, backend_for
 from saltus.sampling.batch import Batch
+from saltus.sampling.continuation import (
+    overridden_params,
+    with_spent_triggers,
+    without_spare_params,
+)
 from saltus.sampling.failures import TrajectoryFailed
 from saltus.sampling.methods import Sampler
 from saltus.sampling.model import Model
@@ -52,10 +57,10 @@ class Ensemble:
     max_jumps: int
     raises: bool
     resources: Resources
-
-    @property
-    def network(self) -> Network:
-        return self.sweep.network
+    network: Network
+    """The sweep's network, as it is run."""
+    overridden: tuple[str, ...]
+    """The parameters that events set, and that the call gave in `params=`."""
 
     @property
     def total(self) -> int:
@@ -73,7 +78,8 @@ class Ensemble:
         return array.reshape(self.sweep.shape + array.shape[1:])[()]
 
     def origin(self) -> dict[str, Any]:
-        varied = tuple((name, describe(value)) for name, value in self.varied.items())
+        own = {*self.network.species, *self.sweep.params}
+        varied = tuple((k, describe(value)) for k, value in self.varied.items() if k in own)
         return origin(self.sweep, self.method) | {
             "seed": self.seed,
             "n": self.n,
@@ -143,7 +149,7 @@ class Ensemble:
         return {
             "network": fingerprint(self.network),
             "order of outputs": list(self.network.outputs),
-            "params": digest({name: per_point[name] for name in self.network.params}),
+            "params": digest({name: per_point[name] for name in self.sweep.params}),
             "init": digest(starts),
             "method": [type(self.method).__name__, settings],
             "sweep shape": list(self.sweep.shape),
@@ -177,12 +183,13 @@ def make_ensemble(
     **resources: Any,
 ) -> Ensemble:
     """Check the arguments that all sampling questions share."""
-    init, varied = split_init(init)
+    init, varied = split_init(init, network)
     given = {k: v.counts for k, v in varied.items() if isinstance(v, PerTrajectory)}
     default_n = next((counts.shape[-1] for counts in given.values()), default_n)
     n = whole_number(default_n if n is None else n, "n", most=2**32)
     for name, counts in given.items():
-        checked_counts(counts, f"init[{name!r}]", method.whole_counts)
+        if name not in network.params:
+            checked_counts(counts, f"init[{name!r}]", method.whole_counts)
         if counts.shape[-1] != n:
             raise ModelError(
                 f"init[{name!r}] has counts for {counts.shape[-1]} paths, but n is {n}."
@@ -198,15 +205,20 @@ def make_ensemble(
         )
     if on_failure not in (None, "raise", "flag"):
         raise ModelError(f"on_failure must be 'raise' or 'flag', got {on_failure!r}.")
+    overridden = overridden_params(network, params)
+    varied = without_spare_params(varied, sweep, overridden)
+    running, flags = with_spent_triggers(varied, sweep, method)
     return Ensemble(
         sweep,
-        varied,
+        varied | flags,
         method,
         n,
         None if seed is None else whole_number(seed, "seed", 0, 2**64 - 1),
         checked_max_jumps(max_jumps),
         on_failure != "flag",
         make_resources(**resources),
+        running,
+        overridden,
     )
 
 

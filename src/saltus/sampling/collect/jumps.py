@@ -12,8 +12,8 @@ from saltus.execution.workers import Arrays, Worker
 from saltus.results.named import Named
 from saltus.results.records import Jumps
 from saltus.sampling.batch import Batch, power_of_two
-from saltus.sampling.collect.paths import count_types
-from saltus.sampling.collector import Collector, Write
+from saltus.sampling.collect.paths import count_types, final_params
+from saltus.sampling.collector import Chunk, Collector, Write
 from saltus.sampling.ensemble import Ensemble
 from saltus.sampling.lane import LEAP, NOTHING, Lane
 
@@ -47,6 +47,9 @@ class Logger(Collector):
             logged & (tally.entries < tally.room), tally.first_row + tally.entries, -1
         )
         return tally._replace(entries=tally.entries + logged), Write(index, row)
+
+    def serve(self, lane: Lane, tally: Log, stop: Any, chunk: Chunk) -> tuple[Lane, Log, Any, None]:
+        return lane._replace(x=self.step.state_at(lane, stop)), tally, jnp.bool(True), None
 
     def summary(self, lane: Lane, tally: Log) -> Any:
         return tally.entries.astype(jnp.float64)[None]
@@ -82,6 +85,7 @@ class JumpsQuestion:
             "jumps": counted.jumps,
             "times": log[:, 0],
             "reaction": np.where(reaction >= 0, lowered.order[np.maximum(reaction, 0)], -1),
+            "final": np.where(counted.status[:, None] == 0, counted.state, np.nan),
             "outputs": np.concatenate(outputs, axis=1),
         }
 
@@ -91,7 +95,8 @@ def simulate_jumps(ensemble: Ensemble, t_max: float) -> Jumps:
     kinds = count_types(ensemble)
 
     def merge(start: int, stop: int, chunk: Arrays) -> None:
-        chunks.append(chunk)
+        unknown = np.full((stop - start, len(step.model.variables)), np.nan)
+        chunks.append({"final": unknown} | chunk)  # older checkpoints lack it
         longest = int(chunk["length"].max())
         what = f"{ensemble.total:,} trajectories of up to {longest:,} jumps"
         require_memory(2 * ensemble.total * longest * (len(kinds) + 3), what, _ADVICE)
@@ -108,8 +113,13 @@ def simulate_jumps(ensemble: Ensemble, t_max: float) -> Jumps:
         entry < length[..., None],
     )
     counts = {name: flat["outputs"][rows, k].astype(kinds[name]) for k, name in enumerate(kinds)}
+    species = ensemble.network.species
+    final, params = np.split(flat["final"], [len(species)], axis=1)
+    leapt = Named.from_columns(species, ensemble.by_trajectory(final)) if step.model.leaps else None
     return Jumps(
         **ensemble.origin(),
+        **final_params(ensemble, params),
+        final_counts=leapt,
         t_max=t_max,
         times=np.where(real, flat["times"][rows], np.nan),
         reaction=np.where(real, flat["reaction"][rows], -1),

@@ -124,7 +124,7 @@ def _check_restartable(ensemble: Ensemble) -> None:
             "quasi-stationary law. Take sl.statistics with distribution=, and condition that."
         )
     for name in ensemble.varied:
-        if not network.stoichiometry[network.species_index[name]].any():
+        if name in network.species and not network.stoichiometry[network.species_index[name]].any():
             raise ModelError(
                 f"given= cannot mix trajectories that differ in {name}, which no reaction changes. "
                 "Sweep over it instead."
