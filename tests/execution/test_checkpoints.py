@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import saltus as sl
+from saltus.execution import checkpoint
 
 SIS = sl.models.sis(N=30)
 pytestmark = pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
@@ -75,7 +76,7 @@ def test_foreign_truncated_and_newer_files_are_refused(tmp_path):
     whole = path.read_bytes()
     for content in (b"my notes\n" * 50, b"x", whole[: len(whole) // 2]):
         path.write_bytes(content)
-        with pytest.raises(sl.ModelError, match="cannot be read"):
+        with pytest.raises(sl.ModelError, match=r"cannot be read.*delete the file"):
             sl.simulate(SIS, [1], n=5000, checkpoint=path)
         assert path.read_bytes() == content
     path.write_bytes(whole)
@@ -100,6 +101,59 @@ def test_a_full_disk_keeps_what_was_saved(tmp_path, monkeypatch):
     assert 0 < stored(path) < 50_000
     resumed = sl.simulate(SIS, [1], checkpoint=path, **options)
     np.testing.assert_array_equal(resumed.counts["I"], sl.simulate(SIS, [1], **options).counts["I"])
+
+
+@pytest.mark.parametrize(
+    ("lock", "error"), [("EXCLUSIVE", sl.ModelError), ("IMMEDIATE", sl.SimulationError)]
+)
+def test_a_locked_file_is_called_locked_and_resumes_afterwards(tmp_path, monkeypatch, lock, error):
+    monkeypatch.setattr(checkpoint, "_LOCK_SECONDS", 0.01)
+    run = {"network": SIS, "times": [1], "n": 1000, "checkpoint": tmp_path / "run"}
+    whole = sl.simulate(**run)
+    with contextlib.closing(sqlite3.connect(run["checkpoint"], isolation_level=None)) as other:
+        other.execute("DELETE FROM chunks WHERE start = 0")
+        other.execute(f"BEGIN {lock}")
+        with pytest.raises(error, match="locked by another program") as raised:
+            sl.simulate(**run)
+    assert "delete" not in str(raised.value) and "disk" not in str(raised.value)
+    np.testing.assert_array_equal(sl.simulate(**run).jumps, whole.jumps)
+
+
+def test_a_path_that_cannot_be_opened_is_not_to_be_deleted(tmp_path):
+    for path in tmp_path, tmp_path / "absent" / "run":
+        with pytest.raises(sl.ModelError, match="must be a file") as raised:
+            sl.simulate(SIS, [1], checkpoint=path)
+        assert "delete" not in str(raised.value)
+
+
+def test_runs_that_open_one_new_file_together_share_it_only_if_they_agree(tmp_path):
+    first, same, other = (checkpoint.Checkpoint(str(tmp_path / "run")) for _ in range(3))
+    with contextlib.closing(first), contextlib.closing(same), contextlib.closing(other):
+        first.claim({"seed": 1})
+        same.claim({"seed": 1})
+        with pytest.raises(sl.ModelError, match="differs in: seed"):
+            other.claim({"seed": 2})
+
+
+@pytest.mark.parametrize(("longest_row", "version"), [(10**6, 1), (2000, 2)])
+def test_a_chunk_may_be_longer_than_a_row_of_sqlite(tmp_path, monkeypatch, longest_row, version):
+    path, connect = tmp_path / "run", sqlite3.connect
+
+    def short_rows(*args, **options):
+        database = connect(*args, **options)
+        database.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, longest_row)
+        return database
+
+    run = {"network": SIS, "times": np.arange(9), "n": 1000, "seed": 1}
+    with monkeypatch.context() as patch:
+        patch.setattr(sqlite3, "connect", short_rows)
+        sl.simulate(checkpoint=path, **run)
+    with Counting(1) as pool:
+        resumed = sl.simulate(checkpoint=path, executor=pool, **run)
+    assert pool.trajectories == 0
+    np.testing.assert_array_equal(resumed.counts["I"], sl.simulate(**run).counts["I"])
+    with contextlib.closing(connect(path)) as database:
+        assert database.execute("SELECT format_version FROM saltus").fetchall() == [(version,)]
 
 
 KEPT = {

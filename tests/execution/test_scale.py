@@ -1,5 +1,6 @@
 """Threads, devices, executors and Dask all give the same answers."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -63,6 +64,76 @@ def test_dask_answers_every_question_and_survives_a_killed_worker():
         assert killed.is_set()
         killer.join()
     np.testing.assert_array_equal(remote.jumps, sl.simulate(SIS, [50], **long).jumps)
+
+
+@contextlib.contextmanager
+def empty_cluster():
+    """Its workers are threads of this process, so they compile nothing anew."""
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    with (
+        distributed.LocalCluster(
+            n_workers=0, threads_per_worker=1, dashboard_address=None, **local
+        ) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield cluster, client
+
+
+def watch_chunks(client, monkeypatch, on_first):
+    """The sizes of the chunks that reach `client`, and a thread that the first one starts."""
+    sizes, submit, thread = [], client.submit, threading.Thread(target=on_first)
+
+    def watching(function, task, **options):
+        future = submit(function, task, **options)
+        sizes.append(len(task.args[0]))
+        if len(sizes) == 1:
+            thread.start()
+        return future
+
+    monkeypatch.setattr(client, "submit", watching)
+    return sizes, thread
+
+
+@pytest.mark.lowest
+def test_a_cluster_with_no_workers_yet_leaves_work_for_those_to_come(monkeypatch):
+    run = {"network": SIS, "times": [1], "n": 20_000, "seed": 1}
+    with empty_cluster() as (cluster, client):
+        sizes, thread = watch_chunks(client, monkeypatch, lambda: cluster.scale(2))
+        remote = sl.simulate(executor=client, **run)
+        thread.join()
+        assert sum(sizes[:4]) < 1000 and max(sizes) <= 20_000 / 8
+        sizes[:] = [0]
+        client.wait_for_workers(2)
+        sl.simulate(executor=client, **run)
+        assert sizes[1:] == [2500] * 8
+    np.testing.assert_array_equal(remote.jumps, sl.simulate(**run).jumps)
+
+
+@pytest.mark.lowest
+def test_a_cluster_that_closes_during_or_before_a_run_is_named(monkeypatch):
+    with empty_cluster() as (cluster, client):
+        _, thread = watch_chunks(client, monkeypatch, cluster.close)
+        for _ in ("during", "before"):
+            with pytest.raises(sl.SimulationError, match=r"cluster was closed.*checkpoint="):
+                sl.simulate(SIS, [1], n=20_000, executor=client)
+            thread.join()
+
+
+def test_an_executor_that_shuts_down_during_or_before_a_run_is_named():
+    class Closing(ThreadPoolExecutor):
+        def submit(self, *task):
+            super().submit(release.wait)  # keeps the chunk in the queue
+            future = super().submit(*task)
+            self.shutdown(wait=False, cancel_futures=True)
+            release.set()
+            return future
+
+    release = threading.Event()
+    with Closing(1) as pool:
+        for _ in ("during", "before"):
+            with pytest.raises(sl.SimulationError, match="was closed"):
+                sl.simulate(SIS, [1], executor=pool)
 
 
 def test_a_process_pool_gives_the_same_paths_and_reports_failures():

@@ -19,8 +19,27 @@ from saltus.errors import ModelError, SimulationError
 from saltus.execution.workers import Arrays
 from saltus.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 adds the table `overflow`. A file stays of format 1 until a chunk needs that."""
+_LOCK_SECONDS = 60
+_ROW_OVERHEAD = 100
 _FRESH_START = "Give the run another path, or delete the file to start again."
+_LOCKED = (
+    "It is locked by another program, such as another run or a database viewer, and what it holds "
+    "is intact. Run again to resume when that program has finished."
+)
+_NO_ACCESS = "It must be a file that you may read and write, in a folder that you may write to."
+_REMEDIES = {
+    sqlite3.SQLITE_BUSY: _LOCKED,
+    sqlite3.SQLITE_LOCKED: _LOCKED,
+    sqlite3.SQLITE_FULL: "What it held is intact: make room on the disk, and run again to resume.",
+    sqlite3.SQLITE_IOERR: "Check that the disk works and has room, and run again to resume.",
+    sqlite3.SQLITE_CANTOPEN: f"{_NO_ACCESS} That folder must exist.",
+    sqlite3.SQLITE_READONLY: _NO_ACCESS,
+    sqlite3.SQLITE_PERM: _NO_ACCESS,
+    sqlite3.SQLITE_CORRUPT: _FRESH_START,
+    sqlite3.SQLITE_NOTADB: _FRESH_START,
+}
 
 
 class Checkpoint:
@@ -29,7 +48,7 @@ class Checkpoint:
     def __init__(self, path: str) -> None:
         self.path = path
         with self._reading():
-            self.database = sqlite3.connect(os.path.abspath(path), timeout=60)
+            self.database = sqlite3.connect(os.path.abspath(path), timeout=_LOCK_SECONDS)
             try:
                 self.job = self._stored_job()
             except BaseException:
@@ -49,22 +68,24 @@ class Checkpoint:
             )
         return dict(json.loads(job))
 
-    def claim(self, job: Mapping[str, Any]) -> None:
+    def claim(self, job: Mapping[str, object]) -> None:
         """Start a new file for `job`, or make sure that the existing one is of that job."""
         if self.job is None:
             with self._writing():
                 self.database.execute("BEGIN IMMEDIATE")
-                self.database.execute("CREATE TABLE saltus (format_version, library_version, job)")
-                self.database.execute(
-                    "CREATE TABLE chunks (start INTEGER PRIMARY KEY, stop, arrays)"
-                )
-                row = FORMAT_VERSION, __version__, json.dumps(job)
-                self.database.execute("INSERT INTO saltus VALUES (?, ?, ?)", row)
-        elif differing := [key for key in {**job, **self.job} if job.get(key) != self.job.get(key)]:
+                # Another run may have started the file since it was opened.
+                self.job = self._stored_job() or self._start(job)
+        if differing := [key for key in {**job, **self.job} if job.get(key) != self.job.get(key)]:
             raise ModelError(
                 f"checkpoint {self.path} is from a run that differs in: {', '.join(differing)}. "
                 f"It has been left as it was. {_FRESH_START}"
             )
+
+    def _start(self, job: Mapping[str, object]) -> dict[str, object]:
+        self.database.execute("CREATE TABLE saltus (format_version, library_version, job)")
+        self.database.execute("CREATE TABLE chunks (start INTEGER PRIMARY KEY, stop, arrays)")
+        self.database.execute("INSERT INTO saltus VALUES (1, ?, ?)", (__version__, json.dumps(job)))
+        return dict(job)
 
     def finished(self) -> dict[int, int]:
         """The stop of each stored range, by its start."""
@@ -74,15 +95,31 @@ class Checkpoint:
     def load(self, start: int) -> Arrays:
         with self._reading():
             query = "SELECT arrays FROM chunks WHERE start = ?"
-            [blob] = self.database.execute(query, (start,)).fetchone()
-            return dict(np.load(io.BytesIO(blob), allow_pickle=False))
+            file = io.BytesIO(self.database.execute(query, (start,)).fetchone()[0])
+            if self.database.execute("SELECT format_version FROM saltus").fetchone()[0] > 1:
+                query = "SELECT position, bytes FROM overflow WHERE start = ? ORDER BY position"
+                for position, piece in self.database.execute(query, (start,)):
+                    file.seek(position)
+                    file.write(piece)
+                file.seek(0)
+            return dict(np.load(file, allow_pickle=False))
 
     def save(self, start: int, stop: int, arrays: Arrays) -> None:
-        blob = io.BytesIO()
-        np.savez(blob, **arrays)  # type: ignore[arg-type]
+        file = io.BytesIO()
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+        blob = file.getbuffer()
+        most = self.database.getlimit(sqlite3.SQLITE_LIMIT_LENGTH) - _ROW_OVERHEAD
         with self._writing():
-            row = start, stop, blob.getbuffer()
-            self.database.execute("INSERT OR IGNORE INTO chunks VALUES (?, ?, ?)", row)
+            row = start, stop, blob[:most]
+            new = self.database.execute("INSERT OR IGNORE INTO chunks VALUES (?, ?, ?)", row)
+            if new.rowcount and len(blob) > most:
+                self.database.execute("UPDATE saltus SET format_version = 2")
+                self.database.execute(
+                    "CREATE TABLE IF NOT EXISTS overflow "
+                    "(start, position, bytes, PRIMARY KEY (start, position))"
+                )
+                rows = ((start, at, blob[at : at + most]) for at in range(most, len(blob), most))
+                self.database.executemany("INSERT INTO overflow VALUES (?, ?, ?)", rows)
 
     def close(self) -> None:
         self.database.close()
@@ -92,9 +129,9 @@ class Checkpoint:
         try:
             yield
         except (sqlite3.Error, OSError, zipfile.BadZipFile) as error:
+            remedy = _NO_ACCESS if isinstance(error, OSError) else _remedy(error, _FRESH_START)
             raise ModelError(
-                f"checkpoint {self.path} cannot be read as a saltus checkpoint ({error}). It must "
-                f"be a file, in a folder that exists. {_FRESH_START}"
+                f"checkpoint {self.path} cannot be read ({error}). {remedy}"
             ) from error
 
     @contextlib.contextmanager
@@ -103,7 +140,12 @@ class Checkpoint:
             with self.database:
                 yield
         except sqlite3.Error as error:
+            remedy = _remedy(error, "What it held is intact; run again to resume.")
             raise SimulationError(
-                f"checkpoint {self.path} could not be written ({error}). What it held is intact: "
-                "make room on the disk, and run again to resume."
+                f"checkpoint {self.path} could not be written ({error}). {remedy}"
             ) from error
+
+
+def _remedy(error: Exception, otherwise: str) -> str:
+    # The low byte of an extended result code is its kind.
+    return _REMEDIES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, otherwise)

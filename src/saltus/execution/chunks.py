@@ -20,6 +20,8 @@ _AHEAD = 4
 """Chunks in flight per worker. The bound keeps memory flat however long the job."""
 _WORTH_SPLITTING = 2048
 """Lanes idle at the end of a chunk, which in a smaller one costs more than balance gains."""
+_SMALLEST = 128
+"""Trajectories in a chunk that is kept small on purpose."""
 _PATIENCE = 1.0
 """Seconds before a progress bar appears unasked."""
 
@@ -46,12 +48,12 @@ def run_job(job: Job, resources: Resources, checkpoint: Checkpoint | None) -> No
         progress.close()
 
 
-def chunk_size(job: Job, workers: int, saving: bool) -> int:
+def chunk_size(job: Job, workers: int, saving: bool, elastic: bool) -> int:
     """Equal shares for the workers, in several rounds if the job is large enough."""
-    rounds = 16 if saving else 8 if workers > 1 else 1
+    rounds = 16 if saving else 8 if workers > 1 or elastic else 1
     rounds = max(1, min(rounds, job.total // (workers * _WORTH_SPLITTING)))
     if saving:  # even a few trajectories can be hours of work
-        rounds = max(rounds, min(8, job.total // (workers * 128)))
+        rounds = max(rounds, min(8, job.total // (workers * _SMALLEST)))
     rounds = max(rounds, math.ceil(job.total / (workers * job.largest)))
     return math.ceil(job.total / (workers * rounds))
 
@@ -85,6 +87,10 @@ def _someone_is_watching() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
+def _failed(future: futures.Future[Arrays]) -> bool:
+    return future.cancelled() or future.exception() is not None
+
+
 class _Run:
     def __init__(
         self, job: Job, pool: Pool, checkpoint: Checkpoint | None, progress: Progress
@@ -95,6 +101,7 @@ class _Run:
         self.unmerged: collections.deque[tuple[int, int]] = collections.deque()
         self.running: dict[futures.Future[Arrays], tuple[int, int]] = {}
         self.results: dict[int, Arrays] = {}
+        self.submitted = 0
         self.shares: dict[tuple[int, int], float] = {}
         self.done = sum(stop - start for start, stop in self.stored.items())
 
@@ -106,10 +113,17 @@ class _Run:
             if start in self.stored:
                 stop = self.stored[start]
             else:
-                size = chunk_size(self.job, self.workers, self.checkpoint is not None)
-                stop = min(self.job.boundary(start, start + size), walls[0])
+                stop = min(self.job.boundary(start, start + self.next_size()), walls[0])
+                self.submitted += stop - start
             yield start, stop
             start = stop
+
+    def next_size(self) -> int:
+        size = chunk_size(self.job, self.workers, self.checkpoint is not None, self.pool.elastic)
+        if self.pool.starting:
+            # Chunks start small and grow, so that the first workers leave work for the rest.
+            size = min(size, max(_SMALLEST, self.submitted // (_AHEAD * self.workers)))
+        return size
 
     def to_the_end(self) -> None:
         try:
@@ -130,7 +144,9 @@ class _Run:
         """Save chunks as they finish, but merge them in order, so that rounding repeats."""
         ready = self.unmerged[0][0] in self.stored or self.unmerged[0][0] in self.results
         wait = 0 if ready else 0.1
-        for future in futures.wait(self.running, wait, futures.FIRST_COMPLETED).done:
+        futures.wait(self.running, wait, futures.FIRST_COMPLETED)
+        # `wait` leaves out the futures that a shutdown cancels. Those that raise go last.
+        for future in sorted((f for f in self.running if f.done()), key=_failed):
             start, stop = span = self.running.pop(future)
             self.results[start] = future.result()
             if self.checkpoint:

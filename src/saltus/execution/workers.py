@@ -13,13 +13,18 @@ import jax
 import numpy as np
 
 from saltus.checks import whole_number
-from saltus.errors import ModelError
+from saltus.errors import ModelError, SimulationError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Executor: TypeAlias = "futures.Executor | Client"
 Devices: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
+
+_CLOSED = (
+    "the executor or its cluster was closed, lost or cancelled before the run had finished. Run "
+    "again with one that is open; a run with checkpoint= resumes from the chunks that it saved."
+)
 
 
 class Cancelled(Exception):
@@ -122,6 +127,11 @@ Task: TypeAlias = Callable[[Worker], Arrays]
 
 
 class Pool(Protocol):
+    elastic: bool
+    """Whether workers may join during a run."""
+    starting: bool
+    """Whether workers were known to be still on their way when the run began."""
+
     @property
     def workers(self) -> int: ...
 
@@ -130,6 +140,8 @@ class Pool(Protocol):
 
 class Threads:
     """Compiled kernels release the GIL, so threads scale, and share one compilation."""
+
+    elastic = starting = False
 
     def __init__(self, devices: tuple[jax.Device, ...]) -> None:
         self.workers = len(devices)
@@ -162,16 +174,36 @@ class Remote:
                 "JAX can deadlock in a forked process. Create the executor as "
                 "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
             )
+        self.elastic, self.starting = self.client is not None, False
+        if self.client is not None:
+            planned = len(getattr(self.client.cluster, "plan", ()))
+            self.starting = len(self._threads(self.client)) < max(1, planned)
 
     @property
     def workers(self) -> int:
         """Asked again and again, since a cluster's workers come and go."""
         if self.client is not None:
-            return max(1, sum(self.client.nthreads().values()))
+            # Work is submitted even to an empty cluster, since an adaptive one waits for some.
+            return max(1, sum(self._threads(self.client)))
         return int(getattr(self.executor, "_max_workers", usable_cores()))
 
     def submit(self, task: Task, report: Callable[[float], None]) -> futures.Future[Arrays]:
-        return self.executor.submit(run_chunk, task)
+        with self._connected():
+            return self.executor.submit(run_chunk, task)
+
+    def _threads(self, client: "Client") -> list[int]:
+        with self._connected():
+            return list(client.nthreads().values())
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            # A closed Dask client fails in many ways, and the standard executors in one.
+            if self.client.status != "running" if self.client else "after shutdown" in str(error):
+                raise SimulationError(_CLOSED) from error
+            raise
 
 
 def run_chunk(task: Task) -> Arrays:
@@ -181,7 +213,10 @@ def run_chunk(task: Task) -> Arrays:
 @contextlib.contextmanager
 def open_pool(resources: Resources) -> Iterator[Pool]:
     if resources.executor is not None:
-        yield Remote(resources.executor)
+        try:
+            yield Remote(resources.executor)
+        except futures.CancelledError as error:
+            raise SimulationError(_CLOSED) from error
         return
     threads = Threads(resources.devices)
     try:
