@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-MAX_DEPTH = 100
+MAX_NESTING = 100
+MAX_DEPTH = MAX_NESTING + 20
+"""With room for the formula at the bottom of the nest."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -77,10 +77,10 @@ class _Bounder:
         if expr.op == "where":
             always, sometimes = self.truth(expr.args[0])
             yes, no = map(self.number, expr.args[1:])
-            either = xp.minimum(yes[0], no[0]), xp.maximum(yes[1], no[1])
-            low, high = (
-                xp.where(always, y, xp.where(sometimes, e, n))
-                for y, e, n in zip(yes, either, no, strict=True)
+            # Each bound of a branch is used once. XLA would double its work at every level.
+            low = xp.minimum(xp.where(sometimes, yes[0], xp.inf), xp.where(always, xp.inf, no[0]))
+            high = xp.maximum(
+                xp.where(sometimes, yes[1], -xp.inf), xp.where(always, -xp.inf, no[1])
             )
             return low, high
         low, high = self.apply(expr, [self.number(arg) for arg in expr.args])

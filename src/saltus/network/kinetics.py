@@ -1,13 +1,18 @@
 """Propensities. Every level of description takes them from here, so all see the same model."""
 
+import functools
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, Name, Number, call, names_in, uses_time
+from saltus.network.families import Family, Leaf, column, families
 from saltus.network.network import Network
 from saltus.network.reaction import Reaction
 
@@ -18,6 +23,9 @@ exact: k A (A - 1) on whole counts, and zero where firing would take a count bel
 smooth: the same formula on real numbers, with no such guard.
 mean_field: k A^2.
 """
+
+FEW_REACTIONS = 8
+"""Up to here it is faster to write them out, since XLA then fuses them all."""
 
 
 def propensity_expression(reaction: Reaction, network: Network, form: Form = "exact") -> Expr:
@@ -63,3 +71,31 @@ def propensities(
     if not rates:
         return xp.zeros((*zero.shape, 0), counts.dtype)
     return xp.stack(xp.broadcast_arrays(*rates), axis=-1)
+
+
+def propensities_by_shape(
+    network: Network, counts: Array, params: Mapping[str, ArrayLike], t: ArrayLike, form: Form
+) -> Array:
+    """`propensities` for one state, (reactions,), in a form that is quick to differentiate."""
+    if len(network.reactions) <= FEW_REACTIONS:
+        return propensities(network, counts, params, t, form)
+
+    def filled(slot: str, leaves: tuple[Leaf, ...]) -> ArrayLike:
+        if slot.startswith("constant"):
+            return column(leaves, params)
+        return counts[np.array([network.species_index[n] for k in leaves for n in names_in(k)])]
+
+    rates, order = [], list[int]()
+    for (shape,), members, slots in _law_families(network, form):
+        values = {slot: filled(slot, leaves) for slot, leaves in slots.items()}
+        rates.append(jnp.zeros(len(members), counts.dtype) + evaluate(shape, values, t))
+        order += members
+    return jnp.concatenate(rates)[np.argsort(order)]
+
+
+@functools.lru_cache(maxsize=256)
+def _law_families(network: Network, form: Form) -> list[Family]:
+    def kind(leaf: Leaf) -> str:
+        return "constant" if network.species_index.keys().isdisjoint(names_in(leaf)) else "count"
+
+    return families(([propensity_expression(r, network, form)] for r in network.reactions), kind)

@@ -10,6 +10,7 @@ from saltus.network.expression import (
     COMPARISONS,
     FUNCTIONS,
     MAX_DEPTH,
+    MAX_NESTING,
     Call,
     Expr,
     Name,
@@ -23,7 +24,7 @@ from saltus.network.tokens import Token, Tokens
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(8)
 _LEVEL = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}
 _LEVEL |= dict.fromkeys(COMPARISONS, _COMPARE)
-_TOO_DEEP = f"the expression is nested more than {MAX_DEPTH} levels deep; simplify it"
+_TOO_DEEP = f"the expression is nested more than {MAX_NESTING} levels deep; simplify it"
 
 
 def parse_expression(source: object, known: Collection[str], context: str) -> Expr:

@@ -8,10 +8,10 @@ import numpy as np
 from saltus.errors import Status
 from saltus.network.counts import is_count
 from saltus.network.evaluate import evaluate, holds
+from saltus.network.events import ENDLESS_EVENTS
 from saltus.network.kinetics import propensity_expression
 from saltus.network.network import Network
 from saltus.sampling.lowering import MAX_REACTIONS
-from saltus.sampling.steps.events import MAX_CASCADE
 
 
 class TrajectoryFailed(Exception):
@@ -86,10 +86,7 @@ def _event_failure(
 ) -> str:
     triggered = [e for e in network.events if holds(e.when, values, t, np)] or network.events
     if status == Status.EVENT_LOOP:
-        return (
-            f"events triggered each other more than {MAX_CASCADE:,} times {where}, among them "
-            f"{triggered[0]!r}. Change them so that they cannot undo each other."
-        )
+        return f"{where}, where {triggered[0]!r} is triggered, {ENDLESS_EVENTS}"
     for event in triggered:
         for name, expr in event.assignments:
             value = np.float64(evaluate(expr, values, t, np))

@@ -7,9 +7,12 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.errors import Status
 from saltus.network.counts import MAX_COUNT
+from saltus.network.evaluate import holds
+from saltus.network.expression import Expr
 from saltus.sampling.bits import Words, traced_threefry
 from saltus.sampling.model import Model
 
@@ -84,6 +87,10 @@ class Step:
         """When the proposed move ends: NaN if there can be none, for the reason in `fault`."""
         raise NotImplementedError
 
+    def due(self, lane: Lane) -> Array:
+        """The earliest output time that shows the proposed move."""
+        return self.end(lane)
+
     def fired(self, lane: Lane) -> Any:
         """What the proposed move does: a reaction's number, LEAP, EVENT or NOTHING."""
         raise NotImplementedError
@@ -107,9 +114,9 @@ class Step:
     def row_width(self) -> int:
         return len(self.model.variables)
 
-    def opening(self, lane: Lane) -> Any:
-        """Whether events at time 0 have yet to fire."""
-        return jnp.bool(False)
+    def holds(self, lane: Lane, condition: Expr) -> Array:
+        """Whether a condition that the question watches is met."""
+        return holds(condition, self.model.values(lane.x, lane.coef), lane.t)
 
     def fault(self, lane: Lane, time: Any) -> Any:
         """Why the lane cannot go on to `time`, or Status.OK."""

@@ -94,7 +94,7 @@ class Loop:
         return lax.while_loop(worthwhile, burst_and_service, (state, jnp.int64(0)))[0]
 
     def _can_go(self, seat: Seat) -> Any:
-        in_time = self.collector.step.end(seat.lane) <= seat.stop
+        in_time = self.collector.step.due(seat.lane) <= seat.stop
         return in_time & ~self.collector.halts(seat.lane, seat.tally)
 
     def _step(self, seat: Seat) -> tuple[Seat, Write | None]:

@@ -21,11 +21,13 @@ from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event, Reaction
 from saltus.sampling.model import Law, Model, Unrolled
-from saltus.sampling.tables import Chain, Tabled, template
+from saltus.sampling.tables import Chain, Tabled, by_shape
 
 MAX_UNROLLED = 64
 MAX_REACTIONS = 20_000
 MAX_SHAPES = 200
+MAX_HOISTED_EVENTS = 16
+"""The numbers in more events than this stay in the kernel, or every lane would carry a copy."""
 _NAN = call("log", Number(-1.0))
 
 
@@ -98,7 +100,7 @@ def lower(
     changed = network.species if chain else [s for r in reactions for s in r.change]
     hoist = Hoister(frozenset([*changed, *assigned]), apart)
     variables = tuple(dict.fromkeys([*network.species, *assigned]))
-    events = tuple(_lowered_event(event, hoist) for event in network.events)
+    events = tuple(_lowered_event(event, hoist, len(network.events)) for event in network.events)
     extras = tuple(map(hoist, extras))
 
     def build(kind: type[Model], laws: Any, changes: Any, *more: Any) -> Model:
@@ -144,16 +146,20 @@ def _law(reaction: Reaction, network: Network, form: Form, hoist: Hoister, large
 
 
 def _by_shape(laws: list[Law]) -> np.ndarray:
-    shapes: dict[Law, int] = {}
-    family = [shapes.setdefault(template(law), len(shapes)) for law in laws]
+    shapes = by_shape(laws)
     if len(shapes) > MAX_SHAPES:
         raise ModelError(
             f"the rate laws come in {len(shapes)} different shapes, and sampling supports at most "
             f"{MAX_SHAPES}. Laws that differ only in their species and numbers count as one."
         )
-    return np.argsort(family, kind="stable")
+    return np.concatenate([family.members for family in shapes])
 
 
-def _lowered_event(event: Event, hoist: Hoister) -> Event:
-    values = {name: hoist(value, literals=True) for name, value in event.assignments}
-    return event.replaced(when=hoist(event.when, literals=True), set=values)
+def _lowered_event(event: Event, hoist: Hoister, among: int) -> Event:
+    def lowered(expr: Expr) -> Expr:
+        if among <= MAX_HOISTED_EVENTS:
+            return hoist(expr, literals=True)
+        return rewrite(expr, lambda node: hoist(node) if isinstance(node, Name) else None)
+
+    values = {name: lowered(value) for name, value in event.assignments}
+    return event.replaced(when=lowered(event.when), set=values)

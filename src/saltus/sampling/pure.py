@@ -106,7 +106,7 @@ def _walk(
             return lane, *health(step, lane, carry[2], time, float(max_jumps))
 
         lane, status, pace = lax.while_loop(
-            lambda c: (c[1] == 0) & (step.end(c[0]) <= time), jump, carry
+            lambda c: (c[1] == 0) & (step.due(c[0]) <= time), jump, carry
         )
         status = jnp.where(status != 0, status, step.fault(lane, time))
         return (lane, status, pace), jnp.where(status == 0, step.row(lane, time), jnp.nan)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from saltus.network.expression import Name, names_in, substitute
+from saltus.network.expression import Number, names_in
+from saltus.network.families import Family, Leaf, families
 from saltus.network.rate_matrix import Transitions
 from saltus.sampling.model import Law, LawFunction, Model
 
@@ -22,14 +23,13 @@ FAN = 4
 """Children per node of the tree of partial sums."""
 
 
-def template(law: Law) -> Law:
-    """`law` with its names numbered in order, so that laws of one shape become equal."""
-    slots = {name: Name(f"#{k}" if name[0] == "#" else f"${k}") for k, name in _slots(law)}
-    return law._replace(expr=substitute(law.expr, slots))
+def by_shape(laws: Sequence[Law]) -> list[Family]:
+    """A slot is named #... if it holds a coefficient, and $... if it holds a variable."""
 
+    def kind(leaf: Leaf) -> str | None:
+        return None if isinstance(leaf, Number) else "#" if leaf.name[0] == "#" else "$"
 
-def _slots(law: Law) -> list[tuple[int, str]]:
-    return list(enumerate(names_in(law.expr)))
+    return families(([law.expr] for law in laws), kind, [law.signed for law in laws])
 
 
 def _padded(rows: Sequence[Sequence[tuple[int, int]]]) -> tuple[np.ndarray, np.ndarray]:
@@ -83,13 +83,18 @@ class Tabled(Model):
     @functools.cached_property
     def families(self) -> list[tuple[Law, int, dict[str, np.ndarray]]]:
         """For each shape of law: its template, how many share it, and what fills each slot."""
-        members: dict[Law, list[list[int]]] = {}
-        for law in self.laws:
-            places = [int(n[1:]) if n[0] == "#" else self.index[n] for _, n in _slots(law)]
-            members.setdefault(template(law), []).append(places)
+
+        def places(leaves: Sequence[Leaf]) -> np.ndarray:
+            names = [name for leaf in leaves for name in names_in(leaf)]
+            return np.array([int(n[1:]) if n[0] == "#" else self.index[n] for n in names], np.int32)
+
         return [
-            (law, len(rows), dict(zip(names_in(law.expr), np.array(rows, np.int32).T, strict=True)))
-            for law, rows in members.items()
+            (
+                self.laws[members[0]]._replace(expr=shape),
+                len(members),
+                {slot: places(leaves) for slot, leaves in slots.items()},
+            )
+            for (shape,), members, slots in by_shape(self.laws)
         ]
 
     @functools.cached_property

@@ -12,6 +12,7 @@ from saltus.network.evaluate import evaluate
 from saltus.network.expression import (
     COMPARISONS,
     MAX_DEPTH,
+    MAX_NESTING,
     Call,
     Expr,
     Number,
@@ -72,7 +73,7 @@ class _Reader:
             raise refusal(
                 self.element,
                 f"with its rules and functions written out, the math has more than {MAX_NODES} "
-                f"terms or {MAX_DEPTH} levels; simplify it.",
+                f"terms or {MAX_NESTING} levels; simplify it.",
             )
         return expr
 

@@ -12,7 +12,6 @@ import numpy as np
 from saltus.errors import AccuracyWarning
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
-from saltus.network.evaluate import holds
 from saltus.network.expression import Condition, Expr, to_text
 from saltus.network.network import Network
 from saltus.results.named import Named
@@ -37,11 +36,10 @@ class Stopper(Collector):
     """The outcomes' conditions, and last the condition for a dead end."""
 
     def _holding(self, lane: Lane) -> list[Any]:
-        values = self.step.model.values(lane.x, lane.coef)
-        return [holds(condition, values, lane.t) for condition in self.conditions]
+        return [self.step.holds(lane, condition) for condition in self.conditions]
 
     def halts(self, lane: Lane, tally: Any) -> Any:
-        return functools.reduce(jnp.logical_or, self._holding(lane)) & ~self.step.opening(lane)
+        return functools.reduce(jnp.logical_or, self._holding(lane))
 
     def summary(self, lane: Lane, tally: Any) -> Any:
         *arrived, dead_end = self._holding(lane)

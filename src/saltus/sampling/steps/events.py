@@ -6,16 +6,29 @@ on `t` changes is cut short there, which is exact because waiting times have no 
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from saltus.errors import Status
 from saltus.network.counts import is_count
-from saltus.network.evaluate import evaluate, holds
+from saltus.network.evaluate import evaluate
+from saltus.network.events import (
+    FEW,
+    MAX_CASCADE,
+    Events,
+    Triggers,
+    at_instant,
+    clock_after,
+    clock_at,
+    memory,
+    seen_from,
+)
 from saltus.network.expression import COMPARISONS, Call, Expr, Time, uses_time, walk
+from saltus.network.families import Family, families
 from saltus.network.intervals import truth_bounds
-from saltus.sampling.lane import EVENT, NOTHING, Lane, Step, masked, status_if, unwrapped
+from saltus.sampling.lane import EVENT, NEVER, NOTHING, Lane, Step, masked, status_if, unwrapped
 from saltus.sampling.steps.windows import (
     FIRST_WIDTH,
     just_after,
@@ -24,28 +37,24 @@ from saltus.sampling.steps.windows import (
     window_edge,
 )
 
-MAX_CASCADE = 10_000
-"""The most events that may fire in a row at one instant."""
 _INNER, _CUT = -1, -2
 
 
-class Trigger(NamedTuple):
-    armed: Any
-    """The condition was false when last looked at."""
-    queued: Any
-    values: tuple[Any, ...]
-
-
-class Agenda(NamedTuple):
-    inner: Any
-    end: Any
-    next: Any
-    """The number of the event that fires next, or _INNER, or _CUT."""
-    triggers: tuple[Trigger, ...]
-    cascade: Any
-    width: Any
-    fault: Any
-    opening: Any
+class EventState(NamedTuple):
+    inner: object
+    end: Array
+    next: Array
+    """The number of the event that runs next, or _INNER, or _CUT."""
+    assigned: dict[str, Array]
+    """What that event leaves in each variable that any event sets."""
+    triggers: Triggers
+    clock: Array
+    """By which conditions are judged now, and `end_clock` after the move."""
+    end_clock: Array
+    cascade: Array
+    """How many events in a row this one makes. The start of a run counts as two."""
+    width: Array
+    fault: Array
 
 
 @dataclass(frozen=True)
@@ -55,114 +64,128 @@ class WithEvents(Step):
     """More conditions, at whose changes in time a move must end."""
     whole_counts: bool
 
-    def start(self, lane: Lane, fresh: Any) -> Agenda:
-        values, zero = self.model.values(lane.x, lane.coef), jnp.float64(0)
-        triggers = tuple(
-            Trigger(
-                armed=~holds(event.when, values, lane.t) | (fresh & event.at_start),
-                queued=jnp.bool(False),
-                values=(zero,) * len(event.assignments),
-            )
-            for event in self.model.events
-        )
-        inner, width = self.inner.start(lane, fresh), jnp.float64(FIRST_WIDTH)
-        return Agenda(
-            inner, lane.t, jnp.int32(_INNER), triggers, jnp.int32(0), width, jnp.int32(0), fresh
+    @functools.cached_property
+    def events(self) -> Events:
+        return Events(self.model.events)
+
+    @functools.cached_property
+    def _timed(self) -> list[Family]:
+        conditions = (*(event.when for event in self.model.events), *self.watched)
+        return families(([c] for c in conditions if uses_time(c)), least=FEW)
+
+    def start(self, lane: Lane, fresh: Array) -> EventState:
+        t, values = lane.t, self.model.values(lane.x, lane.coef)
+        return EventState(
+            inner=self.inner.start(lane, fresh),
+            end=t,
+            next=jnp.int32(_INNER),
+            assigned={name: values[name] for event in self.model.events for name in event.set},
+            triggers=self.events.start(values, t, fresh),
+            clock=t,
+            end_clock=t,
+            cascade=jnp.where(fresh, 2, 0).astype(jnp.int32),
+            width=jnp.float64(FIRST_WIDTH),
+            fault=jnp.int32(0),
         )
 
-    def propose(self, lane: Lane) -> Agenda:
-        agenda = lane.move
-        inner = self.inner.propose(unwrapped(lane))
+    def propose(self, lane: Lane) -> EventState:
+        last, t, values = lane.move, lane.t, self.model.values(lane.x, lane.coef)
+        clock, inner = last.end_clock, self.inner.propose(unwrapped(lane))
         inner_end = self.inner.end(lane._replace(move=inner))
-        limit, width = self._calm_until(lane, inner_end)
+        limit, limit_clock, width = self._calm_until(lane, clock, inner_end)
         cut = inner_end >= limit
-        end, upcoming = jnp.where(cut, limit, inner_end), jnp.where(cut, _CUT, _INNER)
 
-        triggers, valid = self._looked_at(lane), jnp.bool(True)
-        for k, trigger in reversed(list(enumerate(triggers))):
-            upcoming = jnp.where(trigger.queued, k, upcoming)
-            valid = jnp.where(trigger.queued, self._valid(k, trigger), valid)
-        cascade = jnp.where(upcoming >= 0, agenda.cascade + 1, 0)
-        fault = status_if(cascade > MAX_CASCADE, Status.EVENT_LOOP)
-        fault = status_if(~valid, Status.INVALID_COUNT, fault)
-        end = jnp.where(upcoming >= 0, jnp.where(fault == 0, lane.t, jnp.nan), end)
-        opening, upcoming = agenda.opening & (upcoming >= 0), upcoming.astype(jnp.int32)
-        return Agenda(inner, end, upcoming, triggers, cascade, width, fault, opening)
+        triggers, event, clash = self.events.look(last.triggers, last.next, values, t, clock)
+        changes = self.events.assigned(triggers, event, values, t, clock)
+        cascade = jnp.where(event >= 0, last.cascade + 1, 0)
+        fault = status_if((cascade > MAX_CASCADE) | clash, Status.EVENT_LOOP)
+        assigned = {}
+        for name, (sets, value) in changes.items():
+            valid, value = self._checked(name, value)
+            fault = status_if(sets & ~valid, Status.INVALID_COUNT, fault)
+            assigned[name] = jnp.where(sets, value, values[name])
 
-    def _looked_at(self, lane: Lane) -> tuple[Trigger, ...]:
-        values, triggers = self.model.values(lane.x, lane.coef), []
-        for k, (event, old) in enumerate(zip(self.model.events, lane.move.triggers, strict=True)):
-            true = holds(event.when, values, lane.t)
-            waiting = old.queued & (lane.move.next != k) & (true | event.persistent)
-            now = tuple(jnp.float64(evaluate(e, values, lane.t)) for _, e in event.assignments)
-            kept = masked(waiting, old.values, now) if event.values_at_trigger else now
-            triggers.append(Trigger(~true, waiting | (true & old.armed), kept))
-        return tuple(triggers)
+        end = jnp.where(event >= 0, t, jnp.where(cut, limit, inner_end))
+        end_clock = jnp.maximum(clock, jnp.where(cut & (event < 0), limit_clock, end))
+        upcoming = jnp.where(event >= 0, event, jnp.where(cut, _CUT, _INNER)).astype(jnp.int32)
+        end, end_clock = (jnp.where(fault == 0, time, jnp.nan) for time in (end, end_clock))
+        return EventState(
+            inner, end, upcoming, assigned, triggers, clock, end_clock, cascade, width, fault
+        )
 
-    def _valid(self, k: int, trigger: Trigger) -> Any:
-        def allowed(name: str, value: Any) -> Any:
-            if self.model.index[name] >= self.model.species:
-                return ~jnp.isnan(value)
-            return is_count(value, jnp) if self.whole_counts else (value >= 0) & (value < jnp.inf)
+    def _checked(self, name: str, value: Array) -> tuple[Array, Array]:
+        """Whether `name` may take `value`, and the value without its rounding error."""
+        if self.model.index[name] >= self.model.species:
+            return ~jnp.isnan(value), value
+        if self.whole_counts:
+            return is_count(value, jnp), jnp.round(value)
+        return (value >= 0) & (value < jnp.inf), value
 
-        checks = map(allowed, self.model.events[k].set, trigger.values)
-        return functools.reduce(jnp.logical_and, checks)
-
-    def _calm_until(self, lane: Lane, inner_end: Any) -> tuple[Any, Any]:
-        """A time before which no condition changes by itself, and the next window's width."""
+    def _calm_until(self, lane: Lane, clock: Array, inner_end: Array) -> tuple[Array, Array, Array]:
+        """A time before which no condition changes by itself, its clock, and the next width."""
         t, width, values = lane.t, lane.move.width, self.model.values(lane.x, lane.coef)
-        timed = [c for c in (*(e.when for e in self.model.events), *self.watched) if uses_time(c)]
-        edge, searched = jnp.float64(jnp.inf), []
-        for condition in timed:
+        ahead, tied, searched = jnp.float64(jnp.inf), jnp.bool(False), []
+        for family in self._timed:
+            [condition], slots = family.shape, family.filled(values)
             thresholds = _thresholds(condition)
             if thresholds is None:
-                searched.append(condition)
+                searched.append((condition, slots))
             for threshold in thresholds or ():
-                at = evaluate(threshold, values)
-                edge = jnp.minimum(edge, jnp.where(at == t, just_after(t), _if_ahead(at, t)))
+                at = evaluate(threshold, slots)
+                ahead = jnp.minimum(ahead, jnp.where(at > clock, at, jnp.inf).min())
+                tied |= ((at >= memory(clock)) & (at <= clock)).any()
+        edge = jnp.where(tied, just_after(t), ahead)
+        edge_clock = jnp.where(tied, clock_after(clock), clock_at(ahead))
         if not searched:
-            return edge, width
+            return edge, edge_clock, width
         # With no formula for the instant, narrow a window until the change is one float away.
         window = window_edge(t, width)
-        edge = jnp.minimum(edge, window)
-        spans = [truth_bounds(condition, values, t, just_before(edge)) for condition in searched]
-        calm = functools.reduce(jnp.logical_and, (always == maybe for always, maybe in spans))
-        usable = calm | (edge <= just_after(t))
-        return jnp.where(usable, edge, t), next_width(width, usable, inner_end >= window)
+        limit, calm, behind = jnp.minimum(edge, window), jnp.bool(True), jnp.bool(False)
+        for condition, slots in searched:
+            always, sometimes = truth_bounds(condition, slots, t, just_before(limit))
+            calm &= (always == sometimes).all()
+            behind |= (always != at_instant(condition, slots, t, clock)).any()
+        usable = calm | (limit <= just_after(t))
+        # A change that the clock still remembers must be looked at again as soon as it is past.
+        limit = jnp.where(behind, jnp.minimum(limit, clock_after(clock)), limit)
+        limit = jnp.where(usable, limit, t)
+        limit_clock = jnp.where(limit == edge, edge_clock, limit)
+        return limit, limit_clock, next_width(width, usable, inner_end >= window)
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         return lane.move.end
 
-    def fired(self, lane: Lane) -> Any:
+    def due(self, lane: Lane) -> Array:
+        return seen_from(jnp.minimum(lane.move.end_clock, 4 * NEVER))
+
+    def fired(self, lane: Lane) -> Array:
         own = jnp.where(lane.move.next == _CUT, NOTHING, EVENT)
         return jnp.where(lane.move.next == _INNER, self.inner.fired(unwrapped(lane)), own)
 
     def commit(self, lane: Lane) -> Lane:
-        model, agenda = self.model, lane.move
-        x = masked(agenda.next == _CUT, self.state_at(lane, agenda.end), lane.x)
-        x = masked(agenda.next == _INNER, self.inner.commit(unwrapped(lane)).x, x)
-        for k, (event, trigger) in enumerate(zip(model.events, agenda.triggers, strict=True)):
-            for name, value in zip(event.set, trigger.values, strict=True):
-                i = model.index[name]
-                value = jnp.round(value) if self.whole_counts and i < model.species else value
-                x = model.assign(x, i, jnp.where(agenda.next == k, value, x[i]))
-        return lane._replace(x=x, t=agenda.end)
+        model, move = self.model, lane.move
+        x = masked(move.next == _CUT, self.state_at(lane, move.end), lane.x)
+        x = masked(move.next == _INNER, self.inner.commit(unwrapped(lane)).x, x)
+        for name, value in move.assigned.items():
+            i = model.index[name]
+            x = model.assign(x, i, jnp.where(move.next >= 0, value, x[i]))
+        return lane._replace(x=x, t=move.end)
 
-    def state_at(self, lane: Lane, time: Any) -> Any:
-        return self.inner.state_at(unwrapped(lane), time)
+    def state_at(self, lane: Lane, time: Array) -> Array:
+        # An output that is tied with an event can come a rounding error before it.
+        return self.inner.state_at(unwrapped(lane), jnp.maximum(time, lane.t))
 
-    def opening(self, lane: Lane) -> Any:
-        return lane.move.opening
+    def holds(self, lane: Lane, condition: Expr) -> Array:
+        """No condition is met by the state between two events of one instant."""
+        values = self.model.values(lane.x, lane.coef)
+        return (at_instant(condition, values, lane.t, lane.move.clock) != 0) & (
+            lane.move.cascade < 2
+        )
 
-    def fault(self, lane: Lane, time: Any) -> Any:
-        agenda = lane.move
+    def fault(self, lane: Lane, time: Array) -> Array:
         # An event that is due may yet repair whatever is wrong with the rates.
-        pending = (agenda.next >= 0) | (agenda.end <= time)
-        return jnp.where(pending, agenda.fault, self.inner.fault(unwrapped(lane), time))
-
-
-def _if_ahead(at: Any, t: Any) -> Any:
-    return jnp.where(at > t, at, jnp.inf)
+        pending = (lane.move.next >= 0) | (self.due(lane) <= time)
+        return jnp.where(pending, lane.move.fault, self.inner.fault(unwrapped(lane), time))
 
 
 def _thresholds(condition: Expr) -> list[Expr] | None:

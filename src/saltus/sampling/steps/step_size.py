@@ -99,6 +99,8 @@ class StepSize:
         conditions = (*self.watched, *(event.when for event in model.events))
         limit = jnp.float64(jnp.inf)
         for gap in dict.fromkeys(gap for c in conditions for gap in _gaps(c)):
+            if all(model.index.get(name, model.species) >= model.species for name in names_in(gap)):
+                continue  # no reaction moves it
             slopes = jnp.zeros(len(model.variables))
             for name in names_in(gap):
                 if name in model.index:

@@ -12,11 +12,10 @@ import numpy as np
 from saltus.errors import Status
 from saltus.network.evaluate import whole_exponent
 from saltus.network.expression import Call, names_in, walk
-from saltus.network.kinetics import Form, named_values
+from saltus.network.kinetics import Form, named_values, propensities_by_shape
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.theory.conservation import Reduction, reduction
-from saltus.theory.moments.rate_groups import grouped_propensities
 from saltus.theory.schedule import assigned_params, fire
 from saltus.theory.switches import Stop
 
@@ -77,7 +76,7 @@ class RateEquations:
             return (mean[:, None] * chain.rates.astype(mean.dtype)).ravel()
         if self._under_roots.any():  # a solver may undershoot zero by its tolerance
             mean = jnp.where(self._under_roots & (mean < 0), 0.0, mean)
-        return grouped_propensities(self.network, mean, params, t, form or self.form)
+        return propensities_by_shape(self.network, mean, params, t, form or self.form)
 
     def net(self, rates: Any, gross: bool = False) -> Any:
         """What `rates` do to each species, or with `gross` the traffic in both directions."""
