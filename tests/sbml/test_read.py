@@ -79,6 +79,25 @@ def test_amounts_and_concentrations(declared, count, rate):
     assert (start(network)[0], rates(network)[0]) == (count, rate)
 
 
+@pytest.mark.parametrize(
+    ("size", "level", "declared", "meaning"),
+    [
+        (4, 3, species("X", concentration=25), 25),
+        (4, 3, species("X", 100, hasOnlySubstanceUnits=False), 25),
+        (4, 3, species("X", 100), 100),
+        (None, 3, species("X", 100, hasOnlySubstanceUnits=False), 100),
+        (None, 2, species("X", 100, hasOnlySubstanceUnits=False), 100),
+    ],
+)
+def test_a_compartment_of_no_dimensions_has_concentrations_if_it_has_a_size(
+    size, level, declared, meaning
+):
+    elements = compartment(size, dimensions=0), declared, reaction("X ->", "X")
+    text = document(*elements) if level == 3 else level_2(*elements)
+    network = sl.Network.from_sbml(text, counts_per_unit=1)
+    assert (start(network)[0], rates(network)[0]) == (100, meaning)
+
+
 def test_a_compartment_is_a_parameter():
     elements = species("A", concentration=3), species("B", concentration=5)
     network = read(compartment(2), *elements, reaction("A + B ->", "cell * 7 * A * B"))

@@ -44,7 +44,7 @@ def test_a_written_network_has_the_same_mean_field():
 
 def test_a_foreign_model_has_the_same_mean_field():
     text = document(
-        compartment(2),
+        compartment(2, dimensions=0),
         compartment(None, "bud", constant=False),
         species("A", concentration=10),
         species("B", 6, hasOnlySubstanceUnits=False, compartment="bud", conversionFactor="two"),

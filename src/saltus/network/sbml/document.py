@@ -1,14 +1,20 @@
 """From a path or text to a libSBML document that is valid and uses nothing unsupported."""
 
 import codecs
+import os
 import re
-from typing import Any
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 from saltus.atomic import checked_path
 from saltus.errors import ModelError, require
 from saltus.network.sbml.notation import ANNOTATIONS
 
-libsbml: Any = require("libsbml", "sbml")
+if TYPE_CHECKING:
+    import libsbml
+else:
+    libsbml = require("libsbml", "sbml")
+
+Source: TypeAlias = str | bytes | os.PathLike[str] | IO[str] | IO[bytes]
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,7 +29,7 @@ _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _MOST_ERRORS = 3
 
 
-def read_document(source: Any) -> Any:
+def read_document(source: Source) -> libsbml.SBMLDocument:
     """The caller must keep the document alive for as long as it uses any of its elements."""
     document = libsbml.readSBMLFromString(_declared_as_utf8(_text(source)))
     _refuse_packages(document)
@@ -41,7 +47,7 @@ def read_document(source: Any) -> Any:
     return document
 
 
-def refusal(element: Any, problem: str) -> ModelError:
+def refusal(element: libsbml.SBase, problem: str) -> ModelError:
     """An error that says which element has `problem`, and where it is."""
     owner = element
     while not owner.getId() and owner.getParentSBMLObject().getElementName() != "model":
@@ -52,7 +58,7 @@ def refusal(element: Any, problem: str) -> ModelError:
     )
 
 
-def note(element: Any, key: str) -> str | None:
+def note(element: libsbml.SBase, key: str) -> str | None:
     """What `to_sbml` noted about `element`, that SBML itself has no way to say."""
     annotation = element.getAnnotation()
     for i in range(annotation.getNumChildren() if annotation is not None else 0):
@@ -62,11 +68,11 @@ def note(element: Any, key: str) -> str | None:
     return None
 
 
-def name_of(element: Any) -> str:
+def name_of(element: libsbml.SBase) -> str:
     return note(element, "name") or element.getId()
 
 
-def _text(source: Any) -> str:
+def _text(source: Source) -> str:
     if hasattr(source, "read"):
         source = source.read()
         if isinstance(source, str):
@@ -97,7 +103,7 @@ def _declared_as_utf8(text: str) -> str:
     return '<?xml version="1.0" encoding="UTF-8"?>' + text
 
 
-def _raise_errors(document: Any) -> None:
+def _raise_errors(document: libsbml.SBMLDocument) -> None:
     found = (document.getError(i) for i in range(document.getNumErrors()))
     errors = [error for error in found if error.isError() or error.isFatal()]
     # Many tools leave a species out of the list of modifiers, which changes nothing.
@@ -108,7 +114,7 @@ def _raise_errors(document: Any) -> None:
         raise ModelError("\n  ".join(["the SBML is not valid:", *lines[:_MOST_ERRORS], *more]))
 
 
-def _refuse_packages(document: Any) -> None:
+def _refuse_packages(document: libsbml.SBMLDocument) -> None:
     namespaces = document.getNamespaces()
     for i in range(namespaces.getLength() if namespaces is not None else 0):
         uri = namespaces.getURI(i)
@@ -120,7 +126,7 @@ def _refuse_packages(document: Any) -> None:
             )
 
 
-def _refuse_unsupported(model: Any) -> None:
+def _refuse_unsupported(model: libsbml.Model) -> None:
     for rule in model.getListOfRules():
         if rule.isRate():
             raise refusal(rule, "rate rules are not supported; write the change as reactions.")

@@ -1,116 +1,280 @@
 """SBML events as saltus events, where the two mean the same.
 
-saltus fires simultaneous events in a fixed order, whereas SBML draws lots between equal priorities.
-A model in which that could matter is refused.
+They can differ only while several events wait at one instant. SBML draws lots between equal
+priorities, whereas saltus keeps a fixed order, so a model in which that could matter is refused.
+And SBML turns a concentration into an amount when the event runs, even if it was computed earlier.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from saltus.network.evaluate import holds
-from saltus.network.expression import Call, Expr, Name, Time, names_in, uses_time
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import Call, Expr, Name, Time, call, names_in, substitute, uses_time
 from saltus.network.reaction import Event
-from saltus.network.sbml.document import name_of, refusal
-from saltus.network.sbml.mathml import as_condition, expression
+from saltus.network.sbml.document import libsbml, name_of, refusal
+from saltus.network.sbml.mathml import ONE, ZERO, as_condition, expression
 from saltus.network.sbml.symbols import Symbols
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
-class _Entry(NamedTuple):
-    element: Any
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    element: libsbml.Event
     event: Event
     priority: float | None
+    formulas: dict[str, Expr]
+    """The value for each identifier as the file gives it, which may be a concentration."""
+    sizes: set[str]
+    """The names in the compartment sizes that turn those concentrations into amounts."""
+
+    @functools.cached_property
+    def writes(self) -> set[str]:
+        return set(self.event.set)
+
+    @functools.cached_property
+    def watches(self) -> set[str]:
+        return _names([self.event.when])
+
+    @functools.cached_property
+    def reads_at_trigger(self) -> set[str]:
+        return _names(self.formulas.values()) if self.event.values_at_trigger else set()
+
+    @functools.cached_property
+    def reads_when_run(self) -> set[str]:
+        return self.sizes | (_names(self.formulas.values()) - self.reads_at_trigger)
+
+    def ties_with(self, other: "_Entry") -> bool:
+        return self.priority is not None and self.priority == other.priority
+
+    def outranks(self, other: "_Entry") -> bool:
+        return _rank(self) < _rank(other)
 
 
-def read_events(model: Any, symbols: Symbols, start: Mapping[str, float]) -> list[Event]:
+def read_events(model: libsbml.Model, symbols: Symbols, start: Mapping[str, float]) -> list[Event]:
     """`start` holds the initial count of each species."""
-    entries = [
-        _Entry(element, event, _priority(element, symbols))
-        for element in model.getListOfEvents()
-        if (event := _event(element, symbols)) is not None
-    ]
-    entries.sort(key=lambda entry: math.inf if entry.priority is None else -entry.priority)
+    entries = [e for element in model.getListOfEvents() if (e := _entry(element, symbols))]
+    entries.sort(key=_rank)
+    as_written = _Queue(entries, symbols, {**symbols.params, **start})
     for a, b in itertools.combinations(entries, 2):
-        tied = a.priority is not None and a.priority == b.priority
-        rivals = tied and (_affects(a.event, b.event) or _affects(b.event, a.event))
-        if rivals and _may_coincide(a.event, b.event, symbols, start):
+        if a.ties_with(b) and as_written.may_hold(a, b) and as_written.order_may_matter(a, b):
             raise refusal(
                 b.element,
-                f"it has the same priority as the event on line {a.element.getLine()}, and firing "
-                "events in random order is not supported. Give them different priorities.",
+                f"it has the same priority as the event on line {a.element.getLine()}, and the "
+                "result may depend on which runs first. Firing events in random order is not "
+                "supported; give them different priorities.",
             )
-    return [entry.event for entry in entries]
+    at_any_values = _Queue(entries, symbols, {})
+    return [event for entry in entries for event in _events(entry, at_any_values, symbols)]
 
 
-def _event(element: Any, symbols: Symbols) -> Event | None:
+def _entry(element: libsbml.Event, symbols: Symbols) -> _Entry | None:
     """None for an event that can do nothing."""
     assignments = [a for a in element.getListOfEventAssignments() if a.isSetMath()]
-    trigger, values = element.getTrigger(), {}
+    trigger, formulas, sizes = element.getTrigger(), {}, set()
     if not assignments or trigger is None or not trigger.isSetMath():
         return None
     targets = [symbols.elements[assignment.getVariable()] for assignment in assignments]
     for assignment, target in zip(assignments, targets, strict=True):
-        value = expression(assignment, symbols.running)
-        if target.getElementName() == "species":
-            amount = symbols.amount(target, value, symbols.running)
-            size = symbols.running(target.getCompartment()) if amount != value else None
-            if size and not set(names_in(size)).isdisjoint(map(name_of, targets)):
-                raise refusal(
-                    element,
-                    f"setting the concentration of {target.getId()} and the size of its "
-                    "compartment at once is not supported; set its amount.",
-                )
-            value = symbols.count(target, amount)
-        else:
+        formulas[target.getId()] = expression(assignment, symbols.running)
+        if target.getElementName() != "species":
             symbols.running(target.getId())  # makes it a parameter, even if no math reads it
-        values[name_of(target)] = value
+            continue
+        sizes |= _names([symbols.size(target, symbols.running)])
+        if not sizes.isdisjoint(map(name_of, targets)):
+            raise refusal(
+                element,
+                f"setting the concentration of {target.getId()} and the size of its "
+                "compartment at once is not supported; set its amount.",
+            )
     level_3 = element.getLevel() > 2
-    return Event(
+    event = Event(
         as_condition(expression(trigger, symbols.running)),
-        values,
+        _in_counts(formulas, symbols),
         at_start=level_3 and not trigger.getInitialValue(),
         values_at_trigger=element.getUseValuesFromTriggerTime(),
         persistent=not level_3 or trigger.getPersistent(),
     )
+    return _Entry(element, event, _priority(element, symbols), formulas, sizes)
 
 
-def _priority(element: Any, symbols: Symbols) -> float | None:
+def _in_counts(formulas: Mapping[str, Expr], symbols: Symbols) -> dict[str, Expr]:
+    values = {}
+    for id, value in formulas.items():
+        if (target := symbols.elements[id]).getElementName() == "species":
+            value = symbols.count(target, symbols.amount(target, value, symbols.running))
+        values[name_of(target)] = value
+    return values
+
+
+def _priority(element: libsbml.Event, symbols: Symbols) -> float | None:
     ranked = element.isSetPriority() and element.getPriority().isSetMath()
     if not ranked or element.getModel().getNumEvents() == 1:
         return None
     return symbols.constant(expression(element.getPriority(), symbols.running), element, "priority")
 
 
-def _affects(first: Event, second: Event) -> bool:
-    read = [second.when, *([] if second.values_at_trigger else second.set.values())]
-    return not first.set.keys().isdisjoint([*second.set, *(n for e in read for n in names_in(e))])
+def _rank(entry: _Entry) -> float:
+    return math.inf if entry.priority is None else -entry.priority
 
 
-def _may_coincide(a: Event, b: Event, symbols: Symbols, start: Mapping[str, float]) -> bool:
-    """False only if, at the file's parameters, the triggers cannot turn true at one instant."""
-    values = {**symbols.params, **start}
-    if all(event.at_start and holds(event.when, values, xp=np) for event in (a, b)):
-        return True
-    first, second = _ranges(a.when, symbols), _ranges(b.when, symbols)
-    for subject in first.keys() & second.keys():
-        (low, high), (other_low, other_high) = first[subject], second[subject]
-        if max(low, other_low) > min(high, other_high):
-            return False
-    clocks = [_is_clock(event.when, symbols) for event in (a, b)]
-    if all(clocks) and Time() in first and Time() in second:
-        simple = all(_is_range_of_time(event.when, symbols) for event in (a, b))
-        return not simple or math.isclose(first[Time()][0], second[Time()][0])
-    # A jump falls on a given time with probability zero.
-    return not (any(clocks) and not all(uses_time(event.when) for event in (a, b)))
+def _events(entry: _Entry, queue: "_Queue", symbols: Symbols) -> list[Event]:
+    """`entry`, such that a concentration from trigger time meets the size of when it runs."""
+    event = entry.event
+    if not event.values_at_trigger or entry.sizes.isdisjoint(symbols.set_by_events):
+        return [event]
+    changed = {name for other in queue.may_run_before(entry) for name in other.writes}
+    if changed.isdisjoint(entry.sizes):
+        return [event]
+    if changed.isdisjoint(entry.reads_at_trigger):
+        return [event.replaced(values_at_trigger=False)]
+    # An event reads all its inputs at one time, so this takes two. The first stores the values
+    # in parameters and raises a flag. The second is listed just ahead of it, and so runs next.
+    prefix = entry.element.getId() or "event"
+    flag = symbols.new_parameter(f"{prefix}_due")
+    stores = {id: symbols.new_parameter(f"{prefix}_{id}") for id in entry.formulas}
+    stored = _in_counts({id: Name(name) for id, name in stores.items()}, symbols)
+    return [
+        Event(call("==", Name(flag), ONE), stored | {flag: ZERO}),
+        event.replaced(set={stores[id]: v for id, v in entry.formulas.items()} | {flag: ONE}),
+    ]
 
 
-def _is_clock(when: Expr, symbols: Symbols) -> bool:
-    return uses_time(when) and all(symbols.is_constant(Name(name)) for name in names_in(when))
+class _Queue:
+    """What may happen among the events that wait at one instant. In doubt, it may.
+
+    `entries` are in the order in which they run. `known` holds whichever parameter values and
+    initial counts the answers may rely on.
+    """
+
+    def __init__(self, entries: list[_Entry], symbols: Symbols, known: Mapping[str, float]) -> None:
+        self.entries, self.symbols, self.known = entries, symbols, known
+        self.triggered_by = functools.cache(lambda entry: self._switched(entry, to=True))
+        self.cleared_by = functools.cache(lambda entry: self._switched(entry, to=False))
+        self.ranges = functools.cache(self._ranges)
+
+    def may_hold(self, a: _Entry, b: _Entry) -> bool:
+        """Whether both may wait at once. If they are one event, whether it may wait twice."""
+        return (a, b) in self._pairs
+
+    def may_run_before(self, entry: _Entry) -> list[_Entry]:
+        """The events that may run between the trigger of `entry` and its turn."""
+        ahead = self.entries[: self.entries.index(entry) + 1]
+        return [other for other in ahead if self.may_hold(entry, other)]
+
+    def order_may_matter(self, a: _Entry, b: _Entry) -> bool:
+        pairs = itertools.product(self._cascade(a), self._cascade(b))
+        return any(self._interferes(x, y) or self._interferes(y, x) for x, y in pairs)
+
+    def _cascade(self, entry: _Entry) -> list[_Entry]:
+        """`entry`, and whatever it sets off that runs before the others of its priority."""
+        found = [entry]
+        for cause in found:
+            found += [e for e in self.triggered_by(cause) if e.outranks(entry) and e not in found]
+        return found
+
+    def _interferes(self, first: _Entry, second: _Entry) -> bool:
+        if not first.writes.isdisjoint(second.writes | second.watches | second.reads_when_run):
+            return True
+        # Triggers are tested in the state between the two, which a third event may act on.
+        return any(
+            third in self.cleared_by(second) or not second.writes.isdisjoint(third.reads_at_trigger)
+            for third in self.triggered_by(first)
+        )
+
+    @functools.cached_property
+    def _pairs(self) -> set[tuple[_Entry, _Entry]]:
+        def by_one_event(a: _Entry, b: _Entry) -> bool:
+            return not causes[a].isdisjoint(causes[b])
+
+        position = {entry: k for k, entry in enumerate(self.entries)}
+        causes = {e: {c for c in self.entries if e in self.triggered_by(c)} for e in self.entries}
+        pairs: set[tuple[_Entry, _Entry]] = set()
+        new = [
+            (a, b)
+            for a, b in itertools.combinations(self.entries, 2)
+            if not self._exclusive(a, b) and (by_one_event(a, b) or self._may_coincide(a, b))
+        ]
+        while new:
+            if (pair := new.pop()) in pairs:
+                continue
+            pairs |= {pair, pair[::-1]}
+            for waiting, running in pair, pair[::-1]:
+                if position[running] <= position[waiting] or running.ties_with(waiting):
+                    new += [
+                        (waiting, entry)
+                        for entry in self.triggered_by(running)
+                        if waiting.event.persistent or entry is not waiting
+                    ]
+        return pairs
+
+    def _switched(self, entry: _Entry, to: bool) -> set[_Entry]:
+        """The events whose triggers `entry` may turn true, or false."""
+
+        def may_turn(test: Expr, to: bool) -> bool:
+            if entry.writes.isdisjoint(names_in(test)):
+                return False
+            if (after := self._constant(substitute(test, entry.event.set))) is not None:
+                return bool(after) == to
+            if isinstance(test, Call) and test.op in ("and", "or", "not"):
+                return any(may_turn(arg, to != (test.op == "not")) for arg in test.args)
+            return True
+
+        watching = (e for e in self.entries if not entry.writes.isdisjoint(e.watches))
+        return {e for e in watching if may_turn(e.event.when, to)}
+
+    def _exclusive(self, a: _Entry, b: _Entry) -> bool:
+        """Whether the two triggers are never true together."""
+        first, second = self.ranges(a.event.when), self.ranges(b.event.when)
+        return any(
+            max(first[key][0], second[key][0]) > min(first[key][1], second[key][1])
+            for key in first.keys() & second.keys()
+        )
+
+    def _may_coincide(self, a: _Entry, b: _Entry) -> bool:
+        """Whether the start, the clock or one jump may trigger both."""
+        if self._may_fire_at_start(a.event) and self._may_fire_at_start(b.event):
+            return True
+        whens = a.event.when, b.event.when
+        if all(Time() in self.ranges(test) for when in whens for test in _tests(when)):
+            return math.isclose(*(self.ranges(when)[Time()][0] for when in whens))
+        # A jump falls on a given time with probability zero.
+        return all(map(uses_time, whens)) or not any(map(self._is_clock, whens))
+
+    def _may_fire_at_start(self, event: Event) -> bool:
+        decided = all(name in self.known for name in names_in(event.when))
+        return event.at_start and not (decided and not evaluate(event.when, self.known, xp=np))
+
+    def _is_clock(self, when: Expr) -> bool:
+        return uses_time(when) and all(self.symbols.is_constant(Name(n)) for n in names_in(when))
+
+    def _constant(self, expr: Expr) -> float | None:
+        if self.symbols.is_constant(expr) and all(name in self.known for name in names_in(expr)):
+            return self.symbols.value(expr)
+        return None
+
+    def _ranges(self, when: Expr) -> dict[Expr, tuple[float, float]]:
+        """For whatever `when` compares with a constant, the closed range that it must lie in."""
+        ranges: dict[Expr, tuple[float, float]] = {}
+        for test in _tests(when):
+            if not (isinstance(test, Call) and test.op in _MIRRORED):
+                continue
+            op, (subject, limit) = test.op, test.args
+            if self.symbols.is_constant(subject):
+                op, subject, limit = _MIRRORED[op], limit, subject
+            if (edge := self._constant(limit)) is not None:
+                edge = math.nextafter(edge, {"<": -math.inf, ">": math.inf}.get(op, edge))
+                low, high = ranges.get(subject, (-math.inf, math.inf))
+                ranges[subject] = (
+                    low if "<" in op else max(low, edge),
+                    high if ">" in op else min(high, edge),
+                )
+        return ranges
 
 
 def _tests(when: Expr) -> list[Expr]:
@@ -119,25 +283,5 @@ def _tests(when: Expr) -> list[Expr]:
     return [when]
 
 
-def _is_range_of_time(when: Expr, symbols: Symbols) -> bool:
-    return all(Time() in _ranges(test, symbols) for test in _tests(when))
-
-
-def _ranges(when: Expr, symbols: Symbols) -> dict[Expr, tuple[float, float]]:
-    """For whatever `when` compares with a constant, the closed range that it must lie in."""
-    ranges: dict[Expr, tuple[float, float]] = {}
-    for test in _tests(when):
-        if not (isinstance(test, Call) and test.op in _MIRRORED):
-            continue
-        op, (subject, limit) = test.op, test.args
-        if symbols.is_constant(subject):
-            op, subject, limit = _MIRRORED[op], limit, subject
-        if symbols.is_constant(limit):
-            edge = symbols.value(limit)
-            edge = math.nextafter(edge, {"<": -math.inf, ">": math.inf}.get(op, edge))
-            low, high = ranges.get(subject, (-math.inf, math.inf))
-            ranges[subject] = (
-                low if "<" in op else max(low, edge),
-                high if ">" in op else min(high, edge),
-            )
-    return ranges
+def _names(exprs: Iterable[Expr]) -> set[str]:
+    return {name for expr in exprs for name in names_in(expr)}

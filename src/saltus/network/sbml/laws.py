@@ -1,10 +1,10 @@
 """The form of a kinetic law: mass action, never negative, or forward minus backward."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
-from saltus.network.evaluate import evaluate
+from saltus.network.evaluate import evaluate, whole_exponent
 from saltus.network.expression import (
     Call,
     Expr,
@@ -16,7 +16,7 @@ from saltus.network.expression import (
     uses_time,
 )
 from saltus.network.reaction import Reaction, Side
-from saltus.network.sbml.algebra import ONE, ZERO, factors_of, from_factors, joined, minus
+from saltus.network.sbml.mathml import ONE, ZERO, joined, minus, over, times
 from saltus.network.syntax import MAX_ORDER
 
 
@@ -29,12 +29,12 @@ def mass_action_rate(law: Expr, reactants: Side) -> Expr | None:
         return law
     if isinstance(law, Call) and law.op == "*" and law.args[1:] == wanted:
         return law.args[0]
-    above, below = factors_of(law)
+    above, below = _factors_of(law)
     for factor in wanted:
         if factor not in above:
             return None
         above.remove(factor)
-    return from_factors(above, below)
+    return _from_factors(above, below)
 
 
 def never_negative(expr: Expr, params: Mapping[str, float]) -> bool:
@@ -43,7 +43,7 @@ def never_negative(expr: Expr, params: Mapping[str, float]) -> bool:
         return bool(evaluate(expr, params, xp=np) >= 0)
     match expr:
         case Call("*" | "/"):
-            above, below = factors_of(expr)
+            above, below = _factors_of(expr)
             signed = [factor for factor in above if not _in_falling_factorial(factor, above)]
             return all(never_negative(factor, params) for factor in signed + below)
         case Call("^", (_, Number(power))) if power % 2 == 0:
@@ -113,11 +113,11 @@ def _differences(expr: Expr) -> Iterator[tuple[Expr, Expr]]:
                     yield call("where", test, a, c), call("where", test, b, d)
         case Call("*" | "/"):
             negative, unsigned = _without_sign(expr)
-            above, below = factors_of(unsigned)
+            above, below = _factors_of(unsigned)
             for i, factor in enumerate(above):
                 for parts in _differences(factor):
-                    a, b = (from_factors([*above[:i], p, *above[i + 1 :]], below) for p in parts)
-                    a, b = from_factors(*factors_of(a)), from_factors(*factors_of(b))
+                    a, b = (_from_factors([*above[:i], p, *above[i + 1 :]], below) for p in parts)
+                    a, b = _from_factors(*_factors_of(a)), _from_factors(*_factors_of(b))
                     yield (b, a) if negative else (a, b)
 
 
@@ -150,3 +150,34 @@ def _needed(expr: Expr, species: Collection[str]) -> set[str]:
         case Call("/" | "^" | "sqrt" | "abs" | "tanh", args):
             return _needed(args[0], species)
     return set()
+
+
+def _factors_of(expr: Expr) -> tuple[list[Expr], list[Expr]]:
+    """What `expr` multiplies and what it divides by, without the factors that cancel."""
+    above: list[Expr] = []
+    below: list[Expr] = []
+
+    def collect(node: Expr, upper: list[Expr], lower: list[Expr]) -> None:
+        match node:
+            case Call("*", args):
+                for arg in args:
+                    collect(arg, upper, lower)
+            case Call("/", (numerator, denominator)):
+                collect(numerator, upper, lower)
+                collect(denominator, lower, upper)
+            case Call("^", (base, _)) if (power := whole_exponent(node)) in (1, 2, 3, 4):
+                for _ in range(power or 0):
+                    collect(base, upper, lower)
+            case _:
+                upper.append(node)
+
+    collect(expr, above, below)
+    for factor in list(below):
+        if factor in above and factor != ZERO:
+            above.remove(factor)
+            below.remove(factor)
+    return above, below
+
+
+def _from_factors(above: Iterable[Expr], below: Iterable[Expr]) -> Expr:
+    return over(times(*above), times(*below))

@@ -3,8 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from saltus.network.expression import (
     uses_time,
     walk,
 )
-from saltus.network.sbml.algebra import ONE, ZERO, joined, minus, over
 from saltus.network.sbml.document import libsbml, refusal
 from saltus.network.sbml.notation import OPERATORS
 
@@ -33,7 +32,7 @@ Lookup: TypeAlias = Callable[[str], Expr]
 MAX_NODES = 100_000
 """Rules and functions that use each other can double an expression at each step."""
 
-_TWO = Number(2.0)
+ZERO, ONE, _TWO = Number(0.0), Number(1.0), Number(2.0)
 _UNDEFINED = call("/", ZERO, ZERO)  # Number(nan) would not equal itself
 _OPS = {element: op for op, element in OPERATORS.items()}
 _EMPTY: dict[str, Expr] = {"+": ZERO, "*": ONE, "and": ONE, "or": ZERO}
@@ -54,7 +53,7 @@ _ELEMENTS = {
 } | {libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
 
 
-def expression(element: Any, lookup: Lookup) -> Expr:
+def expression(element: libsbml.SBase, lookup: Lookup) -> Expr:
     """The math of `element`, in which `lookup` gives the meaning of each identifier."""
     return _Reader(element).bounded(element.getMath(), lookup)
 
@@ -63,11 +62,28 @@ def as_condition(expr: Expr) -> Expr:
     return expr if is_condition(expr) else call("!=", expr, ZERO)
 
 
+def joined(op: str, args: Iterable[Expr], empty: Expr) -> Expr:
+    args = tuple(args)
+    return Call(op, args) if len(args) > 1 else args[0] if args else empty
+
+
+def times(*factors: Expr) -> Expr:
+    return joined("*", (factor for factor in factors if factor != ONE), ONE)
+
+
+def over(numerator: Expr, denominator: Expr) -> Expr:
+    return numerator if denominator == ONE else call("/", numerator, denominator)
+
+
+def minus(left: Expr, right: Expr) -> Expr:
+    return call("+", left, call("neg", right))
+
+
 class _Reader:
-    def __init__(self, element: Any) -> None:
+    def __init__(self, element: libsbml.SBase) -> None:
         self.element = element
 
-    def bounded(self, node: Any, lookup: Lookup) -> Expr:
+    def bounded(self, node: libsbml.ASTNode, lookup: Lookup) -> Expr:
         expr = self.read(node, lookup)
         if next(itertools.islice(walk(expr), MAX_NODES, None), None) or depth(expr) > MAX_DEPTH:
             raise refusal(
@@ -77,7 +93,7 @@ class _Reader:
             )
         return expr
 
-    def read(self, node: Any, lookup: Lookup) -> Expr:
+    def read(self, node: libsbml.ASTNode, lookup: Lookup) -> Expr:
         kind = node.getType()
         if kind in _LEAVES:
             return _LEAVES[kind]
@@ -92,7 +108,7 @@ class _Reader:
             return self.function(node.getName(), args)
         return self.apply(_ELEMENTS[kind], args)
 
-    def chain(self, node: Any, lookup: Lookup) -> Expr:
+    def chain(self, node: libsbml.ASTNode, lookup: Lookup) -> Expr:
         """libSBML nests a long sum or product to the left, which would make it deep."""
         op, terms = _chain_of(node), []
         while _chain_of(node) == op:
@@ -136,16 +152,16 @@ class _Reader:
             raise refusal(self.element, f"{element}({value:g}) has no finite value.") from None
 
 
-def _children(node: Any) -> list[Any]:
+def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     return [node.getChild(i) for i in range(node.getNumChildren())]
 
 
-def _chain_of(node: Any) -> str:
+def _chain_of(node: libsbml.ASTNode) -> str:
     ops = {libsbml.AST_PLUS: "+", libsbml.AST_MINUS: "+", libsbml.AST_TIMES: "*"}
     return ops.get(node.getType(), "") if node.getNumChildren() > 1 else ""
 
 
-def _number(node: Any) -> Expr:
+def _number(node: libsbml.ASTNode) -> Expr:
     value = node.getValue()
     if node.getType() == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
         # libSBML multiplies by a power of ten, which is not always the nearest float.

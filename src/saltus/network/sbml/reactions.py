@@ -2,20 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from saltus.network.expression import Number
 from saltus.network.reaction import Reaction, Side
-from saltus.network.sbml.algebra import times
-from saltus.network.sbml.document import name_of, note, refusal
+from saltus.network.sbml.document import libsbml, name_of, note, refusal
 from saltus.network.sbml.laws import forward_and_backward, mass_action_rate, never_negative
-from saltus.network.sbml.mathml import expression
-from saltus.network.sbml.symbols import Symbols
-from saltus.network.sbml.units import ADVICE
+from saltus.network.sbml.mathml import expression, times
+from saltus.network.sbml.symbols import ADVICE, Symbols
 from saltus.network.syntax import MAX_COEFFICIENT
 
 
-def read_reaction(element: Any, symbols: Symbols) -> list[Reaction]:
+def read_reaction(element: libsbml.Reaction, symbols: Symbols) -> list[Reaction]:
     firings = _firings_per_unit(element, symbols)
     law = times(Number(firings), symbols.law(element, symbols.running))
     reactants, products = _sides(element, symbols, firings)
@@ -42,7 +39,9 @@ def _as_mass_action(reaction: Reaction, symbols: Symbols, noted: str | None = No
     return reaction
 
 
-def _participants(element: Any, symbols: Symbols) -> list[tuple[int, Any, Any]]:
+def _participants(
+    element: libsbml.Reaction, symbols: Symbols
+) -> list[tuple[int, libsbml.SpeciesReference, libsbml.Species]]:
     """(side, reference, species) for each reactant (side 0) and product that is free to change."""
     sides = element.getListOfReactants(), element.getListOfProducts()
     return [
@@ -53,11 +52,11 @@ def _participants(element: Any, symbols: Symbols) -> list[tuple[int, Any, Any]]:
     ]
 
 
-def _conversion_factor(species: Any) -> str:
+def _conversion_factor(species: libsbml.Species) -> str:
     return species.getConversionFactor() or species.getModel().getConversionFactor()
 
 
-def _firings_per_unit(element: Any, symbols: Symbols) -> float:
+def _firings_per_unit(element: libsbml.Reaction, symbols: Symbols) -> float:
     """SBML converts no units by itself: without a factor, a law is in its species' units."""
     units, species = symbols.units, [s for _, _, s in _participants(element, symbols)]
     direct = [units.of_species(s) for s in species if not _conversion_factor(s)]
@@ -70,7 +69,7 @@ def _firings_per_unit(element: Any, symbols: Symbols) -> float:
     return units.of_extent(element) or min(map(units.of_species, species), default=1.0)
 
 
-def _sides(element: Any, symbols: Symbols, firings: float) -> tuple[Side, Side]:
+def _sides(element: libsbml.Reaction, symbols: Symbols, firings: float) -> tuple[Side, Side]:
     totals: tuple[dict[str, float], ...] = ({}, {})
     for side, reference, species in _participants(element, symbols):
         step = _stoichiometry(reference, symbols) * symbols.units.of_species(species) / firings
@@ -90,7 +89,7 @@ def _sides(element: Any, symbols: Symbols, firings: float) -> tuple[Side, Side]:
     return left, right
 
 
-def _stoichiometry(reference: Any, symbols: Symbols) -> float:
+def _stoichiometry(reference: libsbml.SpeciesReference, symbols: Symbols) -> float:
     if reference.isSetStoichiometryMath():
         expr = expression(reference.getStoichiometryMath(), symbols.running)
     elif reference.getId():

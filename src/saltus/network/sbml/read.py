@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +13,16 @@ from saltus.network.expression import Expr, Name, Number, substitute
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Reaction
-from saltus.network.sbml.algebra import times
-from saltus.network.sbml.document import name_of, note, read_document, refusal
+from saltus.network.sbml.document import Source, libsbml, name_of, note, read_document, refusal
 from saltus.network.sbml.events import read_events
+from saltus.network.sbml.mathml import times
 from saltus.network.sbml.reactions import read_reaction
-from saltus.network.sbml.symbols import Symbols
-from saltus.network.sbml.units import ADVICE, Units
+from saltus.network.sbml.symbols import ADVICE, Symbols, Units
 
 _NOTABLE_ROUNDING = 0.01
 
 
-def read(source: Any, counts_per_unit: float | None) -> Network:
+def read(source: Source, counts_per_unit: float | None) -> Network:
     if counts_per_unit is not None:
         if not (isinstance(counts_per_unit, numbers.Real) and 0 < counts_per_unit < math.inf):
             raise ModelError(f"counts_per_unit must be a positive number, got {counts_per_unit!r}.")
@@ -37,7 +35,7 @@ def read(source: Any, counts_per_unit: float | None) -> Network:
         raise ModelError("the SBML's math or rules are nested too deeply; simplify them.") from None
 
 
-def _network(model: Any, symbols: Symbols) -> Network:
+def _network(model: libsbml.Model, symbols: Symbols) -> Network:
     observables = _observables(model, symbols)
     species = [s for s in model.getListOfSpecies() if s.getId() not in symbols.rules]
     if not species:
@@ -66,7 +64,7 @@ def _network(model: Any, symbols: Symbols) -> Network:
     )
 
 
-def _observables(model: Any, symbols: Symbols) -> dict[str, Expr]:
+def _observables(model: libsbml.Model, symbols: Symbols) -> dict[str, Expr]:
     """Whatever a rule or an initial assignment computes. Species are given as counts."""
     observables = {}
     for species in model.getListOfSpecies():
@@ -81,7 +79,7 @@ def _observables(model: Any, symbols: Symbols) -> dict[str, Expr]:
     return observables
 
 
-def _initial_count(species: Any, symbols: Symbols) -> Expr:
+def _initial_count(species: libsbml.Species, symbols: Symbols) -> Expr:
     amount, units = symbols.initial_amount(species), symbols.units
     count, written = symbols.count(species, amount), symbols.value(amount)
     exact, rounded = written * units.of_species(species), symbols.value(count)

@@ -3,18 +3,69 @@
 import functools
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
 from saltus.errors import AccuracyWarning, ModelError
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, Name, Number, Time, call, names_in, rewrite, uses_time
-from saltus.network.sbml.algebra import ONE, ZERO, over, times
-from saltus.network.sbml.document import name_of, refusal
-from saltus.network.sbml.mathml import Lookup, expression
+from saltus.network.sbml.document import libsbml, name_of, refusal
+from saltus.network.sbml.mathml import ONE, ZERO, Lookup, expression, over, times
 from saltus.network.sbml.notation import unused_name
-from saltus.network.sbml.units import Units
+
+AVOGADRO = 6.02214076e23
+ADVICE = (
+    "Pass counts_per_unit= to from_sbml: the number of molecules in one unit of the file's "
+    "amounts, such as 6.022e14 for nanomoles, or 1 to take its numbers as they are."
+)
+
+_MOLECULES = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": 6.02214179e23}
+
+
+class Units:
+    """How many molecules there are in a unit of substance."""
+
+    def __init__(self, model: libsbml.Model, counts_per_unit: float | None) -> None:
+        self.model, self.given = model, counts_per_unit
+
+    def of_species(self, species: libsbml.Species) -> float:
+        """Amounts whose units the file does not declare are counts."""
+        return self._molecules(self._substance(species), species) or 1.0
+
+    def of_extent(self, reaction: libsbml.Reaction) -> float | None:
+        """Firings in one unit of the reaction's extent, if the file says."""
+        return self._molecules(self.model.getExtentUnits(), reaction)
+
+    def only_implied(self, species: libsbml.Species) -> bool:
+        """Whether `species` is in moles for no better reason than that Level 2 defaults to them."""
+        defined = self.model.getUnitDefinition("substance") is not None
+        return self.given is None and self._substance(species) == "substance" and not defined
+
+    def _substance(self, species: libsbml.Species) -> str:
+        default = "substance" if self.model.getLevel() == 2 else self.model.getSubstanceUnits()
+        return species.getSubstanceUnits() or default
+
+    def _molecules(self, unit: str, user: libsbml.SBase) -> float | None:
+        if self.given is not None or not unit:
+            return self.given
+        definition = self.model.getUnitDefinition(unit)
+        if definition is None:
+            parts = [("mole" if unit == "substance" else unit, 1.0, 1.0)]
+        else:
+            parts = [
+                (
+                    libsbml.UnitKind_toString(part.getKind()),
+                    part.getMultiplier() * 10.0 ** part.getScale(),
+                    part.getExponentAsDouble(),
+                )
+                for part in definition.getListOfUnits()
+            ]
+        power_of_amount = sum(power for kind, _, power in parts if kind in ("mole", "item"))
+        if power_of_amount not in (0, 1) or not all(
+            kind in _MOLECULES and 0 < size < math.inf for kind, size, _ in parts
+        ):
+            raise refusal(user, f"its unit {unit!r} is not a number of molecules. {ADVICE}")
+        return math.prod((_MOLECULES[kind] * size) ** power for kind, size, power in parts)
 
 
 class Symbols:
@@ -23,7 +74,7 @@ class Symbols:
     Both are in the file's own units. Looking up an identifier adds what it needs to `params`.
     """
 
-    def __init__(self, model: Any, units: Units) -> None:
+    def __init__(self, model: libsbml.Model, units: Units) -> None:
         self.units = units
         reactions = list(model.getListOfReactions())
         references = [
@@ -48,22 +99,32 @@ class Symbols:
         self.initial: Lookup = functools.cache(self._initial)
         self._local_names = functools.cache(self._name_locals)
 
-    def law(self, reaction: Any, lookup: Lookup) -> Expr:
+    def law(self, reaction: libsbml.Reaction, lookup: Lookup) -> Expr:
         local = self._local_names(reaction.getId())
         return expression(reaction.getKineticLaw(), lambda id: local.get(id) or lookup(id))
 
-    def amount(self, species: Any, value: Expr, lookup: Lookup) -> Expr:
-        """The amount of `species` when its identifier has `value`."""
-        return times(value, self._size(species, lookup))
+    def size(self, species: libsbml.Species, lookup: Lookup) -> Expr:
+        """What the amount of `species` is divided by where the math names it."""
+        compartment = self.elements[species.getCompartment()]
+        # A point has no size in Level 2. In Level 3 it may, and then it is like any compartment.
+        point = compartment.getSpatialDimensionsAsDouble() == 0
+        sizeless = point and (compartment.getLevel() < 3 or not self.has_value(compartment))
+        return (
+            ONE if sizeless or species.getHasOnlySubstanceUnits() else lookup(compartment.getId())
+        )
 
-    def count(self, species: Any, amount: Expr) -> Expr:
+    def amount(self, species: libsbml.Species, value: Expr, lookup: Lookup) -> Expr:
+        """The amount of `species` when its identifier has `value`."""
+        return times(value, self.size(species, lookup))
+
+    def count(self, species: libsbml.Species, amount: Expr) -> Expr:
         """`amount` in molecules, to the nearest one if the units had to be converted."""
         if (scale := self.units.of_species(species)) == 1:
             return amount
         count = call("floor", call("+", times(amount, Number(scale)), Number(0.5)))
         return count if names_in(count) or uses_time(count) else Number(self.value(count))
 
-    def initial_amount(self, species: Any) -> Expr:
+    def initial_amount(self, species: libsbml.Species) -> Expr:
         if species.getId() in self.assignments:
             return self.amount(species, self.initial(species.getId()), self.initial)
         if species.isSetInitialAmount():
@@ -83,18 +144,25 @@ class Symbols:
         steady = all(n in self.params and n not in self.set_by_events for n in names_in(expr))
         return steady and not uses_time(expr)
 
-    def constant(self, expr: Expr, user: Any, what: str) -> float:
+    def constant(self, expr: Expr, user: libsbml.SBase, what: str) -> float:
         """`expr` as a number that is built into the network."""
         if not self.is_constant(expr):
             raise refusal(user, f"a {what} that changes during a run is not supported.")
         self.fixed.update(names_in(expr))
         return self.value(expr)
 
-    def has_value(self, element: Any) -> bool:
+    def new_parameter(self, name: str) -> str:
+        """Add a parameter of value zero, under `name` if that is free."""
+        name = unused_name(name, self._taken)
+        self._taken.add(name)
+        self.params[name] = 0.0
+        return name
+
+    def has_value(self, element: libsbml.SBase) -> bool:
         defined = element.getId() in self.rules or element.getId() in self.assignments
         return defined or not math.isnan(_written_value(element))
 
-    def _element(self, id: str) -> Any:
+    def _element(self, id: str) -> libsbml.SBase:
         if id not in self.elements:
             raise ModelError(f"the SBML's math uses {id!r}, which the model does not define.")
         return self.elements[id]
@@ -108,7 +176,7 @@ class Symbols:
         if element.getElementName() != "species":
             return self.initial(id)
         amount = over(Name(name_of(element)), Number(self.units.of_species(element)))
-        return over(amount, self._size(element, self.running))
+        return over(amount, self.size(element, self.running))
 
     def _initial(self, id: str) -> Expr:
         element = self._element(id)
@@ -119,10 +187,10 @@ class Symbols:
             expr = _at_time_zero(expression(definition, self.initial))
             return expr if id in self.rules or kind == "species" else self._assigned(element, expr)
         if kind == "species":
-            return over(self.initial_amount(element), self._size(element, self.initial))
+            return over(self.initial_amount(element), self.size(element, self.initial))
         return self._parameter(element, name_of(element), _written_value(element))
 
-    def _assigned(self, element: Any, expr: Expr) -> Expr:
+    def _assigned(self, element: libsbml.SBase, expr: Expr) -> Expr:
         """Where it can, an initial assignment stays a formula, and so follows `params=`."""
         name, sources = name_of(element), names_in(expr)
         if sources and self.set_by_events.isdisjoint([name, *sources]):
@@ -136,7 +204,7 @@ class Symbols:
             )
         return self._parameter(element, name, self.value(expr))
 
-    def _parameter(self, element: Any, name: str, value: float) -> Expr:
+    def _parameter(self, element: libsbml.SBase, name: str, value: float) -> Expr:
         if math.isnan(value):
             what = "size" if element.getElementName() == "compartment" else "value"
             raise refusal(element, f"the model uses its {what}, but it has none; give it one.")
@@ -146,24 +214,16 @@ class Symbols:
     def _name_locals(self, reaction_id: str) -> dict[str, Expr]:
         law, names = self.elements[reaction_id].getKineticLaw(), {}
         for local in (law.getParameter(i) for i in range(law.getNumParameters())):
-            name = unused_name(f"{reaction_id}_{local.getId()}", self._taken)
-            self._taken.add(name)
+            name = self.new_parameter(f"{reaction_id}_{local.getId()}")
             names[local.getId()] = self._parameter(local, name, _written_value(local))
         return names
-
-    def _size(self, species: Any, lookup: Lookup) -> Expr:
-        """What the amount of `species` is divided by where the math names it."""
-        compartment = self.elements[species.getCompartment()]
-        if species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0:
-            return ONE
-        return lookup(compartment.getId())
 
 
 def _at_time_zero(expr: Expr) -> Expr:
     return rewrite(expr, lambda node: ZERO if isinstance(node, Time) else None)
 
 
-def _written_value(element: Any) -> float:
+def _written_value(element: libsbml.SBase) -> float:
     """The number in the element's own attribute, or NaN."""
     if element.getElementName() == "speciesReference":
         return element.getStoichiometry()

@@ -5,10 +5,10 @@ as the same network.
 """
 
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from saltus.atomic import atomic_write
@@ -25,7 +25,7 @@ _MATHML = "http://www.w3.org/1998/Math/MathML"
 _TIME = "http://www.sbml.org/sbml/symbols/time"
 
 
-def write(network: Network, path: Any, laws: str) -> str:
+def write(network: Network, path: str | os.PathLike[str] | None, laws: str) -> str:
     if laws not in ("mean_field", "stochastic"):
         raise ModelError(f"laws must be 'mean_field' or 'stochastic', got {laws!r}.")
     root = Element("sbml", xmlns=_SBML, level="3", version="2")
@@ -62,7 +62,7 @@ class _Writer:
         self.taken.add(id)
         return id
 
-    def add_named(self, listing: str, tag: str, name: str, **attributes: Any) -> None:
+    def add_named(self, listing: str, tag: str, name: str, **attributes: str | float) -> None:
         element = _add(self.model, listing, tag, id=self.ids[name], **attributes)
         if self.ids[name] != name:
             element.set("name", name)
@@ -107,8 +107,8 @@ class _Writer:
         _note(element, **notes)
         for listing, side in (("Reactants", reaction.reactants), ("Products", reaction.products)):
             for name, count in side:
-                amount = {"species": self.ids[name], "stoichiometry": count, "constant": True}
-                _add(element, listing, "speciesReference", **amount)
+                amount = {"stoichiometry": count, "constant": True}
+                _add(element, listing, "speciesReference", species=self.ids[name], **amount)
         listed = dict(reaction.reactants + reaction.products)
         for name in names_in(law):
             if name in self.network.species_index and name not in listed:
@@ -168,7 +168,7 @@ def _node(tag: str, *children: Element) -> Element:
     return element
 
 
-def _add(parent: Element, listing: str, tag: str, /, **attributes: Any) -> Element:
+def _add(parent: Element, listing: str, tag: str, /, **attributes: str | float) -> Element:
     """A new element in one of the lists of `parent`, which may not be written empty."""
     items = parent.find(f"listOf{listing}")
     items = SubElement(parent, f"listOf{listing}") if items is None else items
@@ -179,7 +179,7 @@ def _note(element: Element, **notes: str) -> None:
     SubElement(SubElement(element, "annotation"), "saltus", {"xmlns": ANNOTATIONS, **notes})
 
 
-def _text(value: Any) -> str:
+def _text(value: str | float) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
