@@ -15,7 +15,6 @@ from saltus.network.sweep import make_sweep
 from saltus.results.named import Named
 from saltus.theory.base import precision
 from saltus.theory.master.case import cases_of
-from saltus.theory.master.classes import reachable
 from saltus.theory.master.long_run import JointLaw
 from saltus.theory.master.method import ADVICE, UNSETTLED, MasterEquation, checked_method
 from saltus.theory.master.moves import move_rates
@@ -68,7 +67,9 @@ class Generator:
     def detailed_balance(self) -> bool:
         """Whether every stationary current is zero. It is judged from the rates around cycles,
         so it is right in states whose probability is too small to hold."""
-        reached = np.flatnonzero(reachable(self._rates, self.initial > 0))
+        from scipy.sparse.csgraph import breadth_first_order
+
+        reached = breadth_first_order(self._rates, self.initial.argmax(), return_predecessors=False)
         classes = classes_of(self._rates[reached][:, reached])
         return all(rates is None or out.any() or is_reversible(rates) for rates, out in classes)
 

@@ -57,7 +57,7 @@ def _stationary_law(problem: Problem) -> Answer:
     proportion to the stationary law, and the first pin that a path meets tells its class.
     """
     chain, _, slowest = in_fastest_units(chain_at(problem.network, problem.space, problem.params))
-    classes = classify(chain, problem.law, jnp.zeros_like(chain.invalid))
+    classes = classify(chain, problem.law > 0)
     everywhere = normalised(classes.closed.astype(problem.law.dtype))
     pins = _pins(chain, classes, everywhere, slowest, problem.plan.block)
     # Within a closed class the edge of the space reflects. On the way there it absorbs.
@@ -95,7 +95,7 @@ def _quasi_stationary_law(problem: Problem, wall: Expr) -> Answer:
     chain = chain_at(network, space, problem.params).stopped_at(ended)
     chain, fastest, slowest = in_fastest_units(chain)
     kill, chain = chain.rate_into(ended), chain.avoiding(ended)
-    classes = classify(chain, problem.law, jnp.zeros_like(ended))
+    classes = classify(chain, problem.law > 0)
     solve = occupation(chain, kill + slowest, problem.plan.block)
     most = int(min(max(ITERATION_WORK / (len(kill) * problem.plan.block + 1e5), 100), 50_000))
     law, converged = _inverse_iteration(solve, problem.law, kill, most)

@@ -12,7 +12,7 @@ from saltus.errors import Status
 from saltus.network.expression import Expr, call
 from saltus.theory.master.banded import in_fastest_units, occupation, reciprocal
 from saltus.theory.master.chain import chain_at, first_failure
-from saltus.theory.master.classes import classify
+from saltus.theory.master.classes import reaches
 from saltus.theory.master.course import Progress, evolve, outcomes_at
 from saltus.theory.master.question import Answer, Problem, Question
 
@@ -72,9 +72,8 @@ class Passage(Question):
         outcomes = outcomes_at(problem, self.until, problem.params)
         ended = outcomes.any(axis=0)
         chain = chain_at(self.network, problem.space, problem.params).stopped_at(ended)
-        classes = classify(chain, problem.law, ended | (chain.leak > 0))
-        invalid = (chain.invalid & classes.reached).any()
-        stuck = ~classes.hopeful
+        invalid = (reaches(chain, chain.invalid) & (problem.law > 0)).any()
+        stuck = ~reaches(chain, ended | (chain.leak > 0))
         chain, fastest, slowest = in_fastest_units(chain.stopped_at(stuck))
         # A state that is killed at rate 1 holds, as its time, the probability of getting there.
         final = ended | stuck
