@@ -70,9 +70,20 @@ def test_a_reflecting_wall_keeps_the_mean_and_costs_half_a_count_of_variance():
     np.testing.assert_allclose(law.variance["X"][1:], 50 * TIMES[1:] - 0.5, atol=0.1)
 
 
+def walk_up(start):
+    walk = sl.Network("0 -> X @ 1; X -> 0 @ propensity(0.5)", init={"X": start})
+    return sl.first_passage(walk, {"up": "X > 1119"}, times=[10, 30, 50], t_max=60, method=FP)
+
+
+def test_a_wall_that_the_mesh_never_reaches_gives_nan_with_a_warning():
+    with pytest.warns(sl.AccuracyWarning, match="too rare"):
+        fate = walk_up(100)
+    assert np.isnan(fate.mean_time) and fate.censored == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::saltus.AccuracyWarning")
 def test_arrivals_up_to_t_max_are_inverse_gaussian():
-    walk = sl.Network("0 -> X @ 1; X -> 0 @ propensity(0.5)", init={"X": 100})
-    fate = sl.first_passage(walk, {"up": "X > 119"}, times=[10, 30, 50], t_max=60, method=FP)
+    fate = walk_up(1100)
     shape = 20**2 / 1.5
     exact = stats.invgauss(40 / shape, scale=shape)
     np.testing.assert_allclose(fate.survival, exact.sf([10, 30, 50]), atol=5e-4)

@@ -164,3 +164,27 @@ def test_the_scheme_is_of_second_order():
         return moran_law(N, N * mu, method).variance["A"] - exact
 
     assert np.log(error(128) / error(2048)) / np.log(16) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.filterwarnings("error::saltus.AccuracyWarning")
+def test_a_mean_time_is_nan_with_a_warning_unless_the_outcome_is_impossible():
+    def fate(N):
+        until = {"lost": "X == 0", "far": "X == goal"}
+        return sl.first_passage(GROWTH, until, params={"b": 1, "d": 2, "goal": N}, method=FP)
+
+    assert np.isfinite(fate(10).mean_time_to["far"])
+    assert np.isnan(fate(10.5).mean_time_to["far"])
+    with pytest.warns(sl.AccuracyWarning, match="too rare") as caught:
+        rare = fate(1e5)
+    assert np.isnan(rare.mean_time_to["far"]) and caught[0].filename == __file__
+
+
+def test_a_condition_that_holds_nowhere_is_an_error():
+    with pytest.raises(sl.SimulationError, match="never meets `given`"):
+        sl.stationary(sl.models.sis(N=100), given="I > 200", method=FP)
+
+
+def test_an_observable_that_is_not_finite_is_named():
+    network = sl.Network("0 -> X @ 2; X -> 0 @ 1", observables={"ratio": "1 / X"})
+    with pytest.raises(sl.SimulationError, match="an observable is NaN or infinite"):
+        sl.stationary(network, method=FP)

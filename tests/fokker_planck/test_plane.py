@@ -109,3 +109,13 @@ def test_a_small_epidemic_is_close_to_its_jump_process():
     law = sl.stationary(network, distribution={"S": N}, method=sl.FokkerPlanck())
     assert np.abs(np.cumsum(law.distribution["S"] - visits[:, 0])).max() < 0.015
     assert law.mean["I"] == 0
+
+
+def test_a_small_plane_is_checked_against_its_jump_process():
+    # Bursts of four are skewed, and a diffusion is not.
+    network = sl.Network("4 A -> 4 B @ propensity(A / 4); B -> C @ 1", init={"A": 16})
+    options = {"times": [0.5], "distribution": {"B": 16}}
+    with pytest.raises(sl.SimulationError, match="does not resolve"):
+        sl.statistics(network, **options, method=sl.FokkerPlanck(cells=16, tolerance=1e-3))
+    law = sl.statistics(network, **options, method=sl.FokkerPlanck(cells=16, tolerance=0.5))
+    assert law.mean["A"][0] == pytest.approx(16 * np.exp(-0.5), rel=0.02)

@@ -12,16 +12,22 @@ from saltus.theory import schedule
 from saltus.theory.fokker_planck import frame, scheme
 from saltus.theory.fokker_planck.long_run import Arrivals
 from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
-from saltus.theory.fokker_planck.region import Problem, Region, outcome_at_start, region_of
+from saltus.theory.fokker_planck.region import (
+    Problem,
+    Region,
+    ahead_of,
+    outcome_at_start,
+    region_of,
+)
 from saltus.theory.fokker_planck.stepping import transport
 from saltus.theory.fokker_planck.summary import Summary, disagreement, summarise
 from saltus.theory.fokker_planck.verdict import (
     EDGE_LIMIT,
     INVALID_LIMIT,
     Verdict,
+    largest,
     need_of_cells,
     verdict,
-    yardstick,
 )
 
 ALL_ARRIVED = 1e-18
@@ -40,8 +46,8 @@ class Watch(NamedTuple):
     """The time integral of `scheme.added_diffusion`."""
     reach: Any
     """The largest probability that each node has held."""
-    every_count: Any
-    """Whether the mesh has kept still, and seen every count."""
+    beyond_mesh: Any
+    """The outcomes that paths might have reached, had the mesh gone further."""
 
 
 class State(NamedTuple):
@@ -76,7 +82,7 @@ def statistics(
         return summarise(problem, state.region, mesh, state.law, params, t)
 
     fine, coarse, judge = _on_two_meshes(problem, horizon, report, params, start, times)
-    return fine, judge(disagreement(fine, coarse))
+    return fine, judge(disagreement(fine, coarse), undefined=fine.undefined())
 
 
 def passage(
@@ -95,14 +101,14 @@ def passage(
 
     fine, coarse, judge = _on_two_meshes(problem, horizon, _tally, params, start, times)
     answer, error = arrivals(*fine).compared(arrivals(*coarse), tolerance)
-    return (answer, fine[1]), judge(jnp.maximum(error, jnp.abs(fine[1] - coarse[1]).max()))
+    return (answer, fine[1]), judge(largest(error, fine[1] - coarse[1]), answer)
 
 
 def survival(
     problem: Problem, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
 ) -> tuple[Any, Verdict]:
     fine, coarse, judge = _on_two_meshes(problem, horizon, _tally, params, start, times)
-    return fine[1], judge(jnp.abs(fine[1] - coarse[1]).max())
+    return fine[1], judge(largest(fine[1] - coarse[1]))
 
 
 def _tally(_: Problem, state: State, *__: Any) -> tuple[Any, Any]:
@@ -116,12 +122,12 @@ def _on_two_meshes(
     params: Mapping[str, Any],
     start: Any,
     times: Any,
-) -> tuple[Any, Any, Callable[[Any], Verdict]]:
+) -> tuple[Any, Any, Callable[..., Verdict]]:
     """(fine reports, coarse reports, a function from their disagreement to the verdict)."""
     table = schedule.timetable(problem.plane.network, params, times[-1], horizon.stretches)
     inputs = table, start, times
     last, fine = _evolve(problem, horizon, report, *inputs)
-    rough, coarse = _evolve(problem.coarsened(), horizon, report, *jax.lax.stop_gradient(inputs))
+    rough, coarse = _evolve(problem.reference(), horizon, report, *jax.lax.stop_gradient(inputs))
     watch = jax.lax.stop_gradient(last.watch)
     failures = {
         Status.EVENT_LOOP: (table.status != Status.OK).any(),
@@ -131,8 +137,12 @@ def _on_two_meshes(
         Status.TRUNCATED: watch.edge > EDGE_LIMIT,
     }
     need = need_of_cells(problem, rough.watch.diffusion, watch.reach)
-    coarse = yardstick(fine, coarse, watch.every_count)
-    return fine, coarse, lambda error: verdict(error, failures, need)
+
+    def judge(error: Any, arrivals: Arrivals | None = None, undefined: Any = False) -> Verdict:
+        omitted = arrivals is not None and arrivals.omitted(watch.beyond_mesh)
+        return verdict(error, failures | {Status.UNPHYSICAL: undefined}, need, omitted)
+
+    return fine, coarse, judge
 
 
 def _evolve(
@@ -177,9 +187,8 @@ def _initial(problem: Problem, row: schedule.Timetable, start: Any) -> State:
     law = Mesh.uniform(window, problem.cells).deposit(point, 1.0)
     zero = jnp.zeros((), law.dtype)
     negative = (start < 0).any().astype(law.dtype)
-    watch = Watch(
-        zero, zero, zero, negative, jnp.zeros_like(window), jnp.zeros_like(law), jnp.array(True)
-    )
+    none = jnp.zeros(problem.outcomes, bool)
+    watch = Watch(zero, zero, zero, negative, jnp.zeros_like(window), jnp.zeros_like(law), none)
     met = (outcome_at_start(problem, region) == np.arange(problem.outcomes)).astype(law.dtype)
     arrived = jnp.stack([met, 0 * met])
     return State(jnp.int32(0), zero, zero + 1, region, window, law, 1 - met.sum(), arrived, watch)
@@ -207,8 +216,12 @@ def _step(
         stages=old.stages + stages + STEP_COST,
         edge=jnp.maximum(old.edge, state.survival * law.sum(where=mesh.at_open_edge(region))),
         invalid=jnp.maximum(old.invalid, state.survival * law.sum(where=field.invalid)),
-        every_count=old.every_count & mesh.sees_every_count() & ~travel.any(),
     )
+    if problem.lattice:  # it must not move or stretch, as it would for a region that outgrew it
+        watch = watch._replace(edge=watch.edge + (travel.any() | ~mesh.sees_every_count()))
+    if problem.stops:
+        ahead = ahead_of(problem, region, mesh.open_sides(region, law > 0))
+        watch = watch._replace(beyond_mesh=old.beyond_mesh | ahead)
     if plane.dimension == 2:
         diffusion = step * scheme.added_diffusion(plane, mesh, flow.fluxes(law), field, law)
         watch = watch._replace(

@@ -40,21 +40,22 @@ class Job:
     max_steps: int | None
     may_refine: bool
 
-    def with_cells(self, cells: Any) -> "Job":
-        problem = dataclasses.replace(self.problem, cells=tuple(map(int, cells)))
+    def with_cells(self, cells: Any, lattice: bool = False) -> "Job":
+        problem = dataclasses.replace(self.problem, cells=tuple(map(int, cells)), lattice=lattice)
         return dataclasses.replace(self, problem=problem)
 
     def solve(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, Any]:
-        """(answer, status), as `over_sweep` wants."""
+        """((answer, `Verdict.omitted`), status), as `over_sweep` wants."""
         _, answer, verdict = self._refined(self.tolerance, params, init, *times)
         unresolved = jnp.where(verdict.error <= self.tolerance, Status.OK, Status.SOLVER_FAILED)
-        return answer, jnp.where(verdict.failure > 0, verdict.failure, unresolved).astype(jnp.int32)
+        status = jnp.where(verdict.failure > 0, verdict.failure, unresolved).astype(jnp.int32)
+        return (answer, verdict.omitted), status
 
     def sized_for(self, sweep: Sweep, *times: Any) -> "Job":
         """This job with the cells that `sweep` needs, taking defaults for what is traced."""
         # A line's long-run mesh has cells to spare, so it needs no trial run.
-        ample = not times and self.problem.plane.dimension == 1
-        if ample or not self.may_refine or is_traced(times):
+        fixed = not self.may_refine or is_traced(times)
+        if self.problem.plane.dimension == 1 and (fixed or not times):
             return self
         defaults = sweep.network.params
         params = {
@@ -64,35 +65,47 @@ class Job:
         shape = np.broadcast_shapes(*(v.shape for v in (*params.values(), *init.values())))
         known = Sweep(sweep.network, params, init, shape)
         with precision():
-            inputs = jax.tree.map(
-                jnp.asarray, (known.flat_params(), known.flat_init(False), *times)
-            )
+            inputs = jax.tree.map(jnp.asarray, (known.flat_params(), known.flat_init(False)))
+            if fixed:
+                return self._first_try(*inputs, *times)
+            inputs += jax.tree.map(jnp.asarray, times)
             job, _, verdict = self._refined(HEADROOM * self.tolerance, *inputs)
             return job if (np.asarray(verdict.error) <= self.tolerance).all() else self
 
     def _first_try(self, params: Mapping[str, Any], init: Any, *times: Any) -> "Job":
         """The mesh of a plane that is likeliest to do, since each one tried must be compiled."""
         cells = np.array(self.problem.cells)
-        if not self.may_refine or len(cells) == 1 or is_traced(params, init, times):
+        if len(cells) == 1 or is_traced(params, init):
             return self
         sides = np.asarray(_sides(self.problem, params, init)).max(axis=0)
-        if (sides <= cells).all():
-            return self
-        every_count = 2 ** np.ceil(np.log2(np.maximum(sides, 16)))
-        if every_count.prod() <= (MOST_CELLS if times else CHEAP_TO_FACTOR):
-            return self.with_cells(every_count)
-        return self.with_cells(2 * cells) if times else self
+        lattice = 2 ** np.ceil(np.log2(np.maximum(sides, 16)))
+        if not self.may_refine:
+            # With more cells than that, half as many still see every count.
+            return self.with_cells(
+                cells, bool((sides <= cells).all() and (cells < 2 * lattice).any())
+            )
+        if lattice.prod() <= (MOST_CELLS if times else CHEAP_TO_FACTOR):
+            return self.with_cells(lattice, lattice=True)
+        return self.with_cells(2 * cells) if times and not is_traced(times) else self
 
     def _refined(self, target: float, *inputs: Any) -> tuple["Job", Any, Verdict]:
-        job = self._first_try(*inputs)
+        job = self if is_traced(inputs) else self._first_try(*inputs)
         while True:
             answer, verdict = job._run(*inputs)
-            if not job.may_refine or is_traced(verdict):
+            if is_traced(verdict):
                 return job, answer, verdict
-            error, failure, refine = map(np.asarray, verdict)
+            error, failure, refine, _ = map(np.asarray, verdict)
             coarse = (error > target) | (failure == Status.TRUNCATED)
             if not coarse.any() or not np.isin(failure, (Status.OK, Status.TRUNCATED)).all():
                 return job, answer, verdict
+            if job.problem.lattice and not job.may_refine:  # it may yet agree with half the cells
+                job = job.with_cells(job.problem.cells)
+                continue
+            if not job.may_refine:
+                return job, answer, verdict
+            if job.problem.lattice and (2 * np.array(job.problem.cells)).prod() <= MOST_CELLS:
+                job = job.with_cells(np.maximum(2 * np.array(job.problem.cells), 64))
+                continue
             # Each new size is compiled afresh, so skip one that is unlikely to be enough.
             factors = (4, 2) if error.max() > 6 * target else (2,)
             sizes = [job.problem.cells * factor ** refine[coarse].max(axis=0) for factor in factors]

@@ -85,7 +85,7 @@ def moved(problem: Problem, region: Region, window: Any, wanted: Any) -> tuple[A
 
 def _coarseness(problem: Problem) -> float:
     """Steps shrink with the cells, so that comparing two meshes tests them too."""
-    cells = problem.cells
+    cells = [n / 2 for n in problem.cells] if problem.plane.exact_jumps else problem.cells
     return 128 / cells[0] if len(cells) == 1 else 32 / math.sqrt(math.prod(cells))
 
 

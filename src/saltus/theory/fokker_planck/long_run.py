@@ -19,10 +19,11 @@ from saltus.theory.fokker_planck.elimination import (
     log,
     log_sum,
 )
-from saltus.theory.fokker_planck.mesh import Mesh
+from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
 from saltus.theory.fokker_planck.region import (
     Problem,
     Region,
+    ahead_of,
     infinity,
     outcome_at_start,
     region_of,
@@ -32,10 +33,10 @@ from saltus.theory.fokker_planck.verdict import (
     EDGE_LIMIT,
     INVALID_LIMIT,
     Verdict,
+    largest,
     need_of_cells,
     relative,
     verdict,
-    yardstick,
 )
 from saltus.theory.fokker_planck.zoom import PLANE_DEPTH, tied_to_walls, zoom
 
@@ -83,7 +84,8 @@ class Chain(NamedTuple):
             diffusion = scheme.added_diffusion(plane, self.mesh, rates * law, self.field, law)
             need = need_of_cells(self.problem, diffusion, law)
         edge = self.mesh.at_open_edge(self.region)
-        return law.sum(where=edge), law.sum(where=self.field.invalid), need
+        outgrown = self.problem.lattice and ~self.mesh.sees_every_count()
+        return law.sum(where=edge) + outgrown, law.sum(where=self.field.invalid), need
 
 
 def _order(mesh: Mesh) -> Any:
@@ -117,13 +119,19 @@ def _on_two_meshes(
     region = region_of(problem, params, start)
     fixed_region, fixed_params = jax.lax.stop_gradient((region, params))
 
-    def rough(mesh: Mesh) -> tuple[Any, Any]:
-        return solve(chain_on(problem, fixed_region, mesh, fixed_params), fixed_params)
+    reference = problem.reference()
 
-    mesh, coarse = zoom(problem.coarsened(), fixed_region, rough)
-    fine = chain_on(problem, region, tied_to_walls(mesh.halved(), region), params)
-    answer = solve(fine, params)[1]
-    return answer, yardstick(answer, coarse, fine.mesh.sees_every_count())
+    def rough(mesh: Mesh) -> tuple[Any, Any]:
+        return solve(chain_on(reference, fixed_region, mesh, fixed_params), fixed_params)
+
+    if problem.lattice:
+        box = jnp.stack([region.low, region.high])
+        mesh = Mesh.uniform(fitted_window(problem, region, box), problem.cells)
+        coarse = rough(jax.lax.stop_gradient(mesh))[1]
+    else:
+        mesh, coarse = zoom(reference, fixed_region, rough)
+        mesh = tied_to_walls(mesh.halved(), region)
+    return solve(chain_on(problem, region, mesh, params), params)[1], coarse
 
 
 def stationary(
@@ -142,9 +150,11 @@ def stationary(
         Status.INVALID_PROPENSITY: invalid > INVALID_LIMIT,
         Status.NOT_STATIONARY: (escaped > 1e-25) | (unsettled > 1e-4),
         Status.TRUNCATED: edge > EDGE_LIMIT,
+        Status.UNPHYSICAL: summary.undefined(),
     }
     answer = summary, jnp.where(resolved, rate, jnp.nan)
-    return answer, verdict(disagreement(summary, rough), failures, need)
+    omitted = ~resolved & bool(problem.stops)
+    return answer, verdict(disagreement(summary, rough), failures, need, omitted)
 
 
 def _long_run_law(chain: Chain, params: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -162,6 +172,7 @@ def _long_run_law(chain: Chain, params: Mapping[str, Any]) -> tuple[Any, Any]:
     if chain.problem.stops:
         quasi, rate, unsettled = _quasi_stationary(factors, source, skip=lasting)
         law = jnp.where(lasting, law, quasi)
+        unsettled += ~is_something(log_sum(law, running))
     law -= log_sum(law)
     transient = lasting & (is_something(source) & ~is_something(law)).any()
     journey = jnp.where(transient, chain.interest(occupation), NOTHING)
@@ -202,15 +213,19 @@ class Arrivals(NamedTuple):
     def compared(self, coarse: "Arrivals", tolerance: Any) -> tuple["Arrivals", Any]:
         """Without the mean time to any rare outcome that is unresolved; and the error."""
         times = relative(self.mean_time_to, coarse.mean_time_to)
-        errors = jnp.hstack(
-            [
-                relative(self.probability, coarse.probability, RARE),
-                jnp.where(self.probability > RARE, times, 0.0),
-                relative(self.mean_time, coarse.mean_time),
-            ]
+        none = jnp.isnan(self.mean_time) & jnp.isnan(coarse.mean_time)
+        error = largest(
+            relative(self.probability, coarse.probability, RARE),
+            jnp.where(self.probability > RARE, times, 0.0),
+            jnp.where(none, self.probability, relative(self.mean_time, coarse.mean_time)),
+            self.censored - coarse.censored,
         )
         kept = jnp.where(times <= tolerance, self.mean_time_to, jnp.nan)
-        return self._replace(mean_time_to=kept), errors.max()
+        return self._replace(mean_time_to=kept), error
+
+    def omitted(self, beyond_mesh: Any) -> Any:
+        """Whether a mean time is NaN although paths arrive, or might if the mesh went further."""
+        return (jnp.isnan(self.mean_time_to) & ((self.probability > 0) | beyond_mesh)).any()
 
 
 def passage(
@@ -218,7 +233,7 @@ def passage(
 ) -> tuple[Arrivals, Verdict]:
     """The backward equation's answers at the start, for all outcomes at once, from its adjoint."""
     (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, problem, params, start)
-    remote, edge, invalid, need = checks
+    remote, beyond_mesh, edge, invalid, need = checks
     arrivals, error = fine.compared(coarse, tolerance)
     failures = {
         Status.INVALID_PROPENSITY: invalid > INVALID_LIMIT,
@@ -229,8 +244,8 @@ def passage(
     met = outcome_at_start(problem, region_of(problem, params, start)) == np.arange(
         problem.outcomes
     )
-    at_once = Arrivals(met * 1.0, jnp.where(met, 0.0, jnp.nan), 0.0, 0.0), Verdict(0.0, 0.0, 0.0)
-    answer = arrivals, verdict(error, failures, need)
+    at_once = Arrivals(met * 1.0, jnp.where(met, 0.0, jnp.nan), 0.0, 0.0), Verdict(*[0.0] * 4)
+    answer = arrivals, verdict(error, failures, need, arrivals.omitted(beyond_mesh))
     return jax.tree.map(functools.partial(jnp.where, met.any()), at_once, answer)
 
 
@@ -251,4 +266,8 @@ def _arrivals(chain: Chain, _: Mapping[str, Any]) -> tuple[Any, Any]:
     arrivals = Arrivals(jnp.exp(chance[:-1]), mean_time[:-1], mean_time[-1], censored)
     remote = jnp.where(is_something(time[-1]), jnp.exp(total(remote) - time)[-1], 0.0)
     interest = chain.interest(occupation)
-    return chain.shaped(interest), (arrivals, (remote, *chain.health(interest)))
+    visited = is_something(chain.shaped(occupation))
+    beyond_mesh = ahead_of(
+        chain.problem, chain.region, chain.mesh.open_sides(chain.region, visited)
+    )
+    return chain.shaped(interest), (arrivals, (remote, beyond_mesh, *chain.health(interest)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from saltus.theory.fokker_planck.region import Problem, Region
 
@@ -59,7 +60,7 @@ class Mesh(NamedTuple):
         """Whether this is a plane whose cells are at most one count wide.
 
         At one count the scheme on a still mesh is the master equation, and below that it moves
-        towards the diffusion. A coarser mesh smears the law, and would be no guide to its error.
+        towards the diffusion.
         """
         return (len(self.gaps) == 2) & (jnp.stack([gap[0] for gap in self.gaps]) <= 1 + 1e-6).all()
 
@@ -97,6 +98,12 @@ class Mesh(NamedTuple):
         short = (index == 0) & (low > region.low)
         return (short | ((index == jnp.array(self.shape) - 1) & (high < region.high))).any(axis=-1)
 
+    def open_sides(self, region: Region, visited: Any) -> Any:
+        """The sides, (low and high, dimension), that are short of a wall and have been visited."""
+        low, high = self.window
+        ends = [marginal(visited, axis)[np.array([0, -1])] > 0 for axis in range(visited.ndim)]
+        return jnp.stack(ends, axis=1) & jnp.stack([low > region.low, high < region.high])
+
 
 def cell_widths(gaps: Any) -> Any:
     return (jnp.pad(gaps, (0, 1)) + jnp.pad(gaps, (1, 0))) / 2
@@ -119,11 +126,11 @@ def fitted_window(problem: Problem, region: Region, wanted: Any) -> Any:
     whole = box[1] - box[0] <= jnp.maximum(width, 2 * NARROWEST)
     small = (len(cells) == 2) & (box[1] - box[0] <= cells).all()
     width = jnp.where(whole | small, region.high - region.low, width)
-    if problem.square:
+    if problem.square or problem.lattice:
         gap = (width / cells).max()
-        # Such a mesh goes unchecked, so a wall at a whole count must not fall between its nodes.
-        aligned = jax.lax.stop_gradient(1 / jnp.maximum(jnp.floor(1 / gap + 1e-6), 1.0))
-        width = cells * jnp.where(small, aligned * (gap / jax.lax.stop_gradient(gap)), gap)
+        # A wall at a whole count must not fall between nodes that are closer than that.
+        per_count = 1.0 if problem.lattice else jnp.maximum(jnp.floor(1 / gap + 1e-6), 1.0)
+        width = cells * jnp.where(small, gap / jax.lax.stop_gradient(gap * per_count), gap)
     # An edge that was asked to be on a wall stays there, and the other gives way.
     centred = jax.lax.stop_gradient((low + high - width) / 2)
     on_high = (high >= box[1]) | (centred + width >= box[1])

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,13 +39,24 @@ ADVICE = {
     "A diffusion also visits fractional counts, so guard a formula with max(0, ...).",
     Status.INVALID_COUNT: "an event made a count negative, or made a conserved total random. Set "
     "all the species of a conservation law together, or use sl.MasterEquation().",
-    Status.NOT_STATIONARY: "the process does not settle: it reaches unbounded counts, or takes "
-    "an infinite time on average. Use sl.statistics, or first_passage with t_max.",
+    Status.NOT_STATIONARY: "the process does not settle: it reaches unbounded counts, takes an "
+    "infinite time on average, or never meets `given`. Use sl.statistics, or first_passage with "
+    "t_max.",
+    Status.UNPHYSICAL: "an observable is NaN or infinite where the process goes. A diffusion also "
+    "visits zero and fractional counts, so guard a ratio or a logarithm with max(1, ...).",
     Status.OVERFLOW: "the mean time is too large for a floating-point number. Give t_max.",
     Status.STALLED: "the time course needs more than max_steps steps. Raise max_steps, use "
     "sl.stationary for the long run, or sl.LinearNoise() for a stiff network.",
     Status.EVENT_LOOP: "the events keep triggering each other, or the rates switch too often.",
 }
+RARE_EXTINCTION = (
+    "the law is resolved, but its extinction_rate is too small for the mesh and is NaN. Use "
+    "sl.MasterEquation() for rare extinctions."
+)
+RARE_OUTCOME = (
+    "an outcome is too rare for the mesh, so its mean time is NaN, and its probability is known "
+    "only to be small. Use sl.MasterEquation() for rare outcomes."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +71,8 @@ class FokkerPlanck(Theory):
         cells: how many cells the mesh has along each axis: an even number, or a pair. By
             default, as many as `tolerance` needs.
         tolerance: every answer is also computed on half as many cells, and the solve fails if the
-            two differ by more than this, relatively.
+            two differ by more than this, relatively. A plane with a node at every count is
+            compared with the jump process instead.
         max_steps: the most steps in a time course; by default 10^7, and fewer on a large mesh.
     """
 
@@ -109,13 +122,6 @@ class FokkerPlanck(Theory):
         stops = thresholds(network, [call("not", given.expr)] if given else [], "given")
         job = self._job(long_run.stationary, network, stops, distribution)
         (summary, rate), status = self._solve(job, sweep)
-        if given and not is_traced(rate) and np.isnan(rate).any():
-            warnings.warn(
-                "FokkerPlanck: the law is resolved, but its extinction_rate is too small for the "
-                "mesh and is NaN. Use sl.MasterEquation() for rare extinctions.",
-                AccuracyWarning,
-                stacklevel=3,
-            )
         return Stationary(
             **origin(sweep, self),
             given=given.text if given else None,
@@ -193,9 +199,19 @@ class FokkerPlanck(Theory):
         return Job(solver, problem, self.tolerance, self.max_steps, self.cells is None)
 
     def _solve(self, job: Job, sweep: Sweep, *times: Any) -> tuple[Any, Any]:
-        if sweep.traced:
+        if sweep.traced or is_traced(times):
             job = job.sized_for(sweep, *times)
-        return over_sweep(job.solve, sweep, self, *times, advice=ADVICE)
+        (answer, omitted), status = over_sweep(job.solve, sweep, self, *times, advice=ADVICE)
+        omitted = jax.lax.stop_gradient(omitted) if is_traced(omitted) else omitted
+        for point in () if is_traced(omitted) else np.flatnonzero(np.asarray(omitted) > 0)[:1]:
+            long_law = job.solver is long_run.stationary
+            warnings.warn(
+                f"FokkerPlanck{'' if sweep.traced else sweep.describe(point)}: "
+                + (RARE_EXTINCTION if long_law else RARE_OUTCOME),
+                AccuracyWarning,
+                stacklevel=4 if long_law else 5,
+            )
+        return answer, status
 
 
 def _checked_cells(cells: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class Plane:
     """How far each reaction jumps along each direction, (reactions, directions)."""
     floors: np.ndarray
     """The count below which no reaction takes each species; infinite if none lowers it."""
+    exact_jumps: bool = False
+    """Whether `directions` are whole jumps, which makes the scheme the master equation."""
 
     @property
     def dimension(self) -> int:
@@ -42,8 +44,19 @@ class Plane:
 
     def copied(self) -> "Plane":
         """With new arrays. JAX remembers the precision in which it first met each array object."""
-        arrays = self.coordinates, self.link, self.directions, self.lengths, self.floors
-        return Plane(self.network, *map(np.copy, arrays))
+        arrays: dict[str, Any] = {
+            k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    def with_exact_jumps(self) -> "Plane":
+        """For a mesh with a node at every count, on which a reaction can make its real jump."""
+        jumps = (self.lengths @ self.directions).astype(int)
+        signs = np.sign(self.lengths.sum(axis=1))
+        ways = [*np.eye(self.dimension, dtype=int), *(jumps * signs[:, None].astype(int))]
+        directions = np.array(list(dict.fromkeys(tuple(way) for way in ways if way.any())))
+        lengths = signs[:, None] * (jumps[:, None] == signs[:, None, None] * directions).all(axis=2)
+        return replace(self, directions=directions, lengths=lengths, exact_jumps=True)
 
     def origin(self, counts: Any) -> Any:
         """The counts at y = 0, with the conserved totals of `counts`."""

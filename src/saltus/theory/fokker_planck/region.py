@@ -21,8 +21,17 @@ class Problem:
     stops: tuple[Threshold, ...] = ()
     histograms: tuple[tuple[str, int], ...] = ()
     """(species, largest count)."""
+    lattice: bool = False
+    """Whether the mesh is a still plane with a node at every count."""
 
-    def coarsened(self) -> "Problem":
+    def reference(self) -> "Problem":
+        """What the error is estimated against: as a rule, the same on half as many cells.
+
+        Cells of two counts would smear the law on a lattice, and be no guide to its error. There
+        the reference is the jump process itself.
+        """
+        if self.lattice:
+            return replace(self, plane=self.plane.with_exact_jumps())
         return replace(self, cells=tuple(n // 2 for n in self.cells))
 
     @property
@@ -84,6 +93,14 @@ def outcome_where(problem: Problem, beyond: Any) -> Any:
     for wall, stop in enumerate(reversed(problem.stops), 1):
         outcome = jnp.where(beyond[..., -wall], stop.outcome, outcome)
     return outcome
+
+
+def ahead_of(problem: Problem, region: Region, sides: Any) -> Any:
+    """The outcomes that draw nearer beyond the marked `sides`, (low and high, dimension)."""
+    normals = region.normals[len(region.origin) :]
+    nearer = ((normals > 0) & sides[0] | (normals < 0) & sides[1]).any(axis=1)
+    outcomes = np.array([stop.outcome for stop in problem.stops])
+    return (nearer & (outcomes == np.arange(problem.outcomes)[:, None])).any(axis=1)
 
 
 def outcome_at_start(problem: Problem, region: Region) -> Any:

@@ -82,7 +82,8 @@ def central_rates(plane: Plane, mesh: Mesh, field: Field, velocity: Any = 0.0) -
     step = strides_of(plane, mesh)
     flow = jnp.where(field.outcome[..., None] < 0, drift * step, 0.0)
     # A trace of flow against the drift keeps every node that diffusion can reach reachable.
-    spread = jnp.maximum(field.diffusion, jnp.abs(flow) * jnp.where(field.diffusion > 0, 1.002, 1))
+    trace = 1.0 if plane.exact_jumps else jnp.where(field.diffusion > 0, 1.002, 1.0)
+    spread = jnp.maximum(field.diffusion, jnp.abs(flow) * trace)
     rates = jnp.concatenate([(spread + flow) / step**2, (spread - flow) / step**2], axis=-1) / 2
     return jnp.where(_has_neighbour(plane, mesh.shape), jnp.moveaxis(rates, -1, 0), 0.0)
 

@@ -12,6 +12,7 @@ from saltus.network.evaluate import evaluate
 from saltus.network.kinetics import named_values
 from saltus.theory.fokker_planck.mesh import Mesh, cell_widths, marginal
 from saltus.theory.fokker_planck.region import Problem, Region
+from saltus.theory.fokker_planck.verdict import largest
 from saltus.theory.switches import steps_in
 
 
@@ -23,6 +24,10 @@ class Summary(NamedTuple):
     nodes: Any
     density: Any
     node_probability: Any
+
+    def undefined(self) -> Any:
+        """Whether the law is finite but an observable is not."""
+        return jnp.isfinite(self.node_probability).all() & ~jnp.isfinite(self.mean).all()
 
 
 def summarise(
@@ -67,7 +72,7 @@ def disagreement(fine: Summary, coarse: Summary) -> Any:
         (fine.covariance - coarse.covariance) / (spread[..., None] * spread[..., None, :]),
         *(jnp.cumsum(fine.histograms[k] - coarse.histograms[k], axis=-1) for k in fine.histograms),
     ]
-    return jnp.stack([jnp.abs(error).max() for error in errors]).max()
+    return largest(*errors, 0 * fine.density)
 
 
 def _histogram(

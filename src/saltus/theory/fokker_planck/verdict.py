@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from saltus.errors import Status
@@ -21,28 +20,26 @@ class Verdict(NamedTuple):
     """All floats, so that it can pass through a derivative."""
 
     error: Any
-    """How far the answer is from the one on a mesh of half as many cells."""
+    """How far the answer is from that of `Problem.reference`."""
     failure: Any
     """The `Status` of any other trouble."""
     refine: Any
     """1 for each axis that needs more cells first."""
+    omitted: Any
+    """1 if the answer is sound but for a figure that the mesh cannot resolve, which is NaN."""
 
 
-def verdict(error: Any, failures: Mapping[Status, Any], need: Any) -> Verdict:
+def verdict(error: Any, failures: Mapping[Status, Any], need: Any, omitted: Any = False) -> Verdict:
     """The first of `failures` that holds is the one reported."""
     failure = jnp.select(list(failures.values()), [float(status) for status in failures], 0.0)
     refine = ~(need < 0.45 * need.max())
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return Verdict(error, failure.astype(error.dtype), refine.astype(error.dtype))
+    return Verdict(*(jnp.asarray(x, error.dtype) for x in (error, failure, refine, omitted)))
 
 
-def yardstick(fine: Any, coarse: Any, every_count: Any) -> Any:
-    """What to compare `fine` with: itself, if its mesh saw every count (see `Mesh`)."""
-
-    def choose(own: Any, other: Any) -> Any:
-        return jnp.where(every_count, own, other) if own.shape == other.shape else other
-
-    return jax.tree.map(choose, fine, coarse)
+def largest(*errors: Any) -> Any:
+    """The largest of `errors` in size. NaN counts as infinite, since XLA's maximum may drop it."""
+    sizes = jnp.abs(jnp.concatenate([jnp.ravel(error) for error in errors]))
+    return jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max()
 
 
 def need_of_cells(problem: Problem, diffusion: Any, law: Any) -> Any:
@@ -55,5 +52,5 @@ def need_of_cells(problem: Problem, diffusion: Any, law: Any) -> Any:
 
 
 def relative(fine: Any, coarse: Any, floor: float = 0.0) -> Any:
-    same = (fine == coarse) | (jnp.isnan(fine) & jnp.isnan(coarse))
-    return jnp.where(same, 0.0, jnp.abs(fine - coarse) / jnp.maximum(jnp.abs(fine), floor))
+    gap = jnp.abs(fine - coarse) / jnp.maximum(jnp.abs(fine), floor)
+    return jnp.where(fine == coarse, 0.0, gap)
