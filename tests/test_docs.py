@@ -19,6 +19,7 @@ LAYERS = [
     {"results"},
     {"execution"},
     {"sampling", "theory"},
+    {"analysis"},
     {"questions"},
     {"fitting", "models"},
 ]

@@ -1,6 +1,8 @@
 """Fast, exact simulation and differentiable theory of stochastic reaction networks."""
 
 from saltus import models
+from saltus.analysis.fixed_points import FixedPoints, fixed_points
+from saltus.analysis.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
 from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
 from saltus.fitting.experiment import Experiment
 from saltus.fitting.fit import fit
@@ -25,9 +27,7 @@ from saltus.theory.fokker_planck.method import FokkerPlanck
 from saltus.theory.master.generating import generating_function
 from saltus.theory.master.generator import Generator, generator
 from saltus.theory.master.method import MasterEquation
-from saltus.theory.moments.fixed_points import FixedPoints, fixed_points
 from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField
-from saltus.theory.moments.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
 from saltus.version import __version__
 
 __all__ = [

@@ -9,11 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from saltus.errors import ModelError, unknown_name
+from saltus.method import Feature, Method
+from saltus.network.analysis import features
 from saltus.network.expression import Condition
 from saltus.network.network import Network
 from saltus.network.sweep import is_traced
 
 MAX_BINS = 10**8
+
+
+def check_support(method: Method, network: Network, asked: Mapping[Feature, str] = {}) -> None:
+    """Refuse whatever the question or the network needs that `method` has not taken up."""
+    if not isinstance(network, Network):
+        raise ModelError(f"the first argument must be a sl.Network, got {network!r}.")
+    method.require({**asked, **features(network)})
+
+
+def check_autonomous(
+    network: Network, question: str, advice: str = "Use sl.statistics at late times"
+) -> None:
+    """Refuse a network whose rules change with time, for a question about infinite time."""
+    if network.events or network.time_dependent:
+        has = "events" if network.events else "a rate that depends on t"
+        raise ModelError(
+            f"{question} needs constant rates and no events, but the network has {has}. {advice}."
+        )
 
 
 def checked_times(times: Any) -> Any:

@@ -3,8 +3,14 @@
 import difflib
 import enum
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 
 class ModelError(ValueError):
@@ -17,6 +23,14 @@ class SimulationError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is evidence that it should not be taken at face value."""
+
+
+def warn(message: str) -> None:
+    """An `AccuracyWarning` that points at the user's call, however deep it arises."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("saltus."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 class Status(enum.IntEnum):
@@ -45,6 +59,14 @@ class Status(enum.IntEnum):
     """More probability left the state space than the tolerance allows."""
     INVALID_TIMES = 11
     """Traced output times were negative, NaN or out of order."""
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
+    """The first status that is not OK among the (whether it applies, status) pairs, or else OK."""
+    first = jnp.int32(Status.OK)
+    for applies, status in checks:
+        first = jnp.where((first == Status.OK) & applies, jnp.asarray(status, jnp.int32), first)
+    return first
 
 
 def unknown_name(name: object, known: Iterable[str], kind: str = "name") -> str:

@@ -1,7 +1,9 @@
-"""The base of everything that can be passed as `method=`."""
+"""The base of everything that can be passed as `method=`, and what a method can support."""
 
 import dataclasses
-from typing import Any, ClassVar
+import enum
+from collections.abc import Mapping
+from typing import ClassVar
 
 from saltus.errors import ModelError
 
@@ -9,20 +11,56 @@ METHODS: dict[str, type["Method"]] = {}
 """Every method class by name, so that a saved result can rebuild the method it used."""
 
 
+class Feature(enum.Enum):
+    """What a question or a network can ask of a method. Each value completes "It cannot ..."."""
+
+    PATHS = "draw trajectories"
+    SENSITIVITY = "answer sensitivity (jax.grad of sl.statistics serves a theory method)"
+    STATISTICS = "answer statistics"
+    STATIONARY = "answer stationary"
+    FIRST_PASSAGE = "answer first_passage"
+    VARIANCE = "give variances"
+    DISTRIBUTION = "give a distribution"
+    GIVEN = "condition on given"
+    TIMED_CONDITIONS = "stop at conditions that depend on t (t_max sets a limit)"
+
+    FORCING = "take a rate that depends on t"
+    TIMED_EVENTS = "take events"
+    COUNT_EVENTS = "take an event that a species triggers, unlike timed events"
+    COUNT_SWITCHES = "take a test that mixes t with a species (write 't > 5 and X > 0')"
+    RANDOM_PARAMETERS = "take an event that sets a parameter from a count, and so makes it random"
+    NET_RATES = "take a reaction with only a net rate, which does not fix its noise (split it)"
+
+
 @dataclasses.dataclass(frozen=True)
 class Method:
     """A level of description. Subclasses are frozen dataclasses of their own settings."""
 
+    supports: ClassVar[frozenset[Feature]] = frozenset()
+    """Everything else is refused, and so is any feature that is added later."""
     whole_counts: ClassVar[bool] = True
     """Whether initial counts must be whole numbers."""
 
     def __init_subclass__(cls) -> None:
         METHODS[cls.__name__] = cls
 
+    def require(self, needs: Mapping[Feature, str]) -> None:
+        """Internal: refuse the first of `needs` that is not supported, with its example if any."""
+        for feature in (feature for feature in needs if feature not in self.supports):
+            own = [cls for cls in METHODS.values() if cls.__module__.startswith("saltus.")]
+            able = [
+                f"sl.{cls.__name__}()"
+                for cls in own
+                if cls.supports >= needs.keys() and not any(cls in c.__bases__ for c in own)
+            ]
+            example = f": {needs[feature]}" if needs[feature] else ""
+            advice = f"Use {' or '.join(able)}." if able else "No method can do all that is asked."
+            raise ModelError(f"{type(self).__name__} cannot {feature.value}{example}. {advice}")
+
     def check_positive(self, *settings: str) -> None:
         """Refuse any of the named settings that is neither None nor a finite positive number."""
         for setting in settings:
-            value: Any = getattr(self, setting)
+            value = getattr(self, setting)
             try:
                 valid = value is None or 0 < value < float("inf")
             except (TypeError, ValueError):

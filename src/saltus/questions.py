@@ -17,9 +17,16 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
-from saltus.checks import checked_distribution, checked_times, checked_until, span_of_time
+from saltus.checks import (
+    check_autonomous,
+    check_support,
+    checked_distribution,
+    checked_times,
+    checked_until,
+    span_of_time,
+)
 from saltus.errors import ModelError
-from saltus.method import Method
+from saltus.method import Feature, Method
 from saltus.network.expression import uses_time
 from saltus.network.network import Network
 from saltus.network.sweep import is_traced, make_sweep
@@ -31,9 +38,10 @@ from saltus.sampling.collect.sensitivity import sample_sensitivity
 from saltus.sampling.collect.stationary import sample_stationary
 from saltus.sampling.collect.statistics import sample_statistics
 from saltus.sampling.ensemble import checked_max_jumps, make_ensemble
-from saltus.sampling.methods import Direct, Exact, Sampler
+from saltus.sampling.methods import Direct, Sampler
 from saltus.sampling.pure import Path, pure_path
-from saltus.theory.base import Theory
+from saltus.theory import driver
+from saltus.theory.contract import Theory
 
 Values: TypeAlias = Mapping[str, Any] | None
 OnFailure: TypeAlias = Literal["raise", "flag"] | None
@@ -78,7 +86,7 @@ def simulate(
         `Paths`, with `counts[species]` of shape (*sweep, n, time); with `t_max`, `Jumps`.
     """
     options = _sampling_options(locals())
-    sampler = _sampler(method, "simulate", "Use sl.statistics, or a method such as sl.Direct().")
+    sampler = _sampler(method, network, Feature.PATHS)
     if (times is None) == (t_max is None):
         raise ModelError("simulate needs either times, or t_max to keep every jump, but not both.")
     ensemble = make_ensemble(network, params, init, sampler, 1, **options)
@@ -114,14 +122,13 @@ def statistics(
         method: any method; `Direct()` by default.
     """
     options = _sampling_options(locals())
+    method = _supporting(method, network, Feature.STATISTICS, distribution=distribution)
+    limits = checked_distribution(distribution, network)
     if isinstance(method, Theory):
         _refuse(options, method)
         sweep = make_sweep(network, params, init)
-        return method.statistics(
-            sweep, checked_times(times), checked_distribution(distribution, network)
-        )
-    ensemble = make_ensemble(network, params, init, _sampler(method), DEFAULT_N, **options)
-    limits = checked_distribution(distribution, network)
+        return driver.statistics(method, sweep, checked_times(times), limits)
+    ensemble = make_ensemble(network, params, init, method, DEFAULT_N, **options)
     return sample_statistics(ensemble, _concrete_times(times), limits)
 
 
@@ -154,17 +161,18 @@ def stationary(
             paths on which it has never failed, with the rate at which it fails.
     """
     options = _sampling_options(locals())
-    if isinstance(method, Theory):
-        _refuse(options | {"burn_in": burn_in, "duration": duration}, method)
-        sweep = make_sweep(network, params, init)
-    else:
-        ensemble = make_ensemble(network, params, init, _sampler(method), DEFAULT_N, **options)
+    method = _supporting(
+        method, network, Feature.STATIONARY, distribution=distribution, given=given
+    )
     condition = None if given is None else network.parse_condition(given, "given")
     if condition and uses_time(condition.expr):
         raise ModelError(f"given must not depend on t, got {given!r}.")
     limits = checked_distribution(distribution, network)
     if isinstance(method, Theory):
-        return method.stationary(sweep, condition, limits)
+        _refuse(options | {"burn_in": burn_in, "duration": duration}, method)
+        check_autonomous(network, f"stationary with {type(method).__name__}")
+        return driver.stationary(method, make_sweep(network, params, init), condition, limits)
+    ensemble = make_ensemble(network, params, init, method, DEFAULT_N, **options)
     if burn_in is None or duration is None:
         raise ModelError(
             "sampling needs burn_in, several times the network's relaxation time, and duration, "
@@ -202,20 +210,25 @@ def first_passage(
     """
     options = _sampling_options(locals())
     t_max = None if t_max is None else span_of_time(t_max, "t_max")
+    method = _supporting(method, network, Feature.FIRST_PASSAGE)
+    conditions = checked_until(until, network)
+    for condition in (c for c in conditions.values() if uses_time(c.expr)):
+        check_support(method, network, {Feature.TIMED_CONDITIONS: repr(condition.text)})
     if isinstance(method, Theory):
         _refuse(options, method)
-        sweep, times = (
-            make_sweep(network, params, init),
-            None if times is None else checked_times(times),
-        )
-        return method.first_passage(sweep, checked_until(until, network), times, t_max)
-    ensemble = make_ensemble(network, params, init, _sampler(method), DEFAULT_N, **options)
+        if t_max is None:
+            question = f"first_passage with {type(method).__name__} needs t_max, or else it"
+            check_autonomous(network, question, "Give t_max")
+        times = None if times is None else checked_times(times)
+        sweep = make_sweep(network, params, init)
+        return driver.first_passage(method, sweep, conditions, times, t_max)
+    ensemble = make_ensemble(network, params, init, method, DEFAULT_N, **options)
     times = None if times is None else _concrete_times(times)
     if times is not None and t_max is not None and times[-1] > t_max:
         raise ModelError(
-            f"times run to {times[-1]:g}, but nothing is known after t_max = {t_max:g}."
+            f"times run to {times[-1]:g}, but no path is followed after t_max = {t_max:g}."
         )
-    return sample_passage(ensemble, checked_until(until, network), times, t_max)
+    return sample_passage(ensemble, conditions, times, t_max)
 
 
 def sensitivity(
@@ -246,8 +259,7 @@ def sensitivity(
         `gradient[species, parameter]` and its `stderr`, of shape (*sweep, time).
     """
     options = _sampling_options(locals())
-    advice = "Use sl.Direct(), or take jax.grad of sl.statistics with a theory method."
-    sampler = _sampler(method, "sensitivity", advice, Exact)
+    sampler = _sampler(method, network, Feature.SENSITIVITY)
     ensemble = make_ensemble(network, params, init, sampler, DEFAULT_N, **options)
     return sample_sensitivity(ensemble, _concrete_times(times), wrt, init)
 
@@ -269,7 +281,7 @@ def sample_path(
     Returns:
         `Path(counts, jumps, status)`, with `counts[species]` of shape (time,).
     """
-    sampler = _sampler(method, "sample_path", "Use sl.statistics, which is pure JAX for it.")
+    sampler = _sampler(method, network, Feature.PATHS)
     sweep = make_sweep(network, params, init)
     return pure_path(sweep, sampler, checked_times(times), key, checked_max_jumps(max_jumps))
 
@@ -278,16 +290,28 @@ def _sampling_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in _SAMPLING}
 
 
-def _sampler(
-    method: Any, question: str = "", advice: str = "", kind: type[Sampler] = Sampler
-) -> Sampler:
-    if method is None:
-        return Direct()
-    if not isinstance(method, Method):
+def _supporting(
+    method: object,
+    network: Network,
+    question: Feature,
+    distribution: object = None,
+    given: object = None,
+) -> Sampler | Theory:
+    """The method of a call, once it is known to support all that the call needs."""
+    method = Direct() if method is None else method
+    if not isinstance(method, Sampler | Theory):
         raise ModelError(f"method must be a method object, such as sl.Direct(), got {method!r}.")
-    if not isinstance(method, kind):
-        raise ModelError(f"{type(method).__name__} cannot answer {question}. {advice}")
+    asked = {question: ""}
+    asked |= {Feature.DISTRIBUTION: ""} if distribution else {}
+    asked |= {} if given is None else {Feature.GIVEN: repr(given)}
+    check_support(method, network, asked)
     return method
+
+
+def _sampler(method: object, network: Network, question: Feature) -> Sampler:
+    sampler = _supporting(method, network, question)
+    assert isinstance(sampler, Sampler)
+    return sampler
 
 
 def _refuse(options: Mapping[str, Any], method: Method) -> None:

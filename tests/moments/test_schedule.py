@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saltus as sl
-from saltus.theory.schedule import count_stops, timetable
+from saltus.theory.timeline.walk import crossings
 
 WIDTH = 1e-4
 PULSES = {
@@ -44,7 +44,7 @@ def test_events_fire_in_order_and_outputs_see_the_state_after_them():
     mean = sl.statistics(network, [0, 1.9, 2, 6], method=sl.MeanField()).mean
     expected = {
         "A": [1, 1, 1, 1],
-        "B": [0, 0, 6, 6],
+        "B": [0, 0, 0, 3],
         "C": [0, 0, 7, 7],
         "D": [0, 1, 1, 4],
         "E": [0, 0, 0, 3],
@@ -93,15 +93,14 @@ def test_linearising_across_a_threshold_warns():
     assert_allclose(result.mean["X"], 11, rtol=1e-6)
 
 
-def test_a_timetable_lists_every_stop():
+def test_every_breakpoint_is_listed():
     events = [sl.Event("t >= due", {"due": "due + 4"})]
     network = sl.Network("0 -> X @ sin(t) > 0.99", {"due": 2}, events=events)
     rise, fall = np.arcsin(0.99), np.pi - np.arcsin(0.99)
     with jax.enable_x64(True):
-        assert count_stops(network, {"due": np.array([2.0, 20.0])}, 7.0) == 5
-        table = timetable(network, {"due": 2.0}, 7.0, 6)
-    assert_allclose(table.time, [0, rise, fall, 2, 6, np.inf])
-    assert_allclose(table.params["due"], [2, 2, 2, 6, 10, 10])
+        listed = list(crossings(network, {"due": 2.0}, 7.0))
+    assert_allclose([crossing.time for crossing in listed], [0, rise, fall, 2, 6])
+    assert_allclose([crossing.params["due"] for crossing in listed], [2, 2, 2, 6, 10])
 
 
 def test_chained_events_fire_in_the_same_order_as_in_the_sampler():

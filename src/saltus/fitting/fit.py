@@ -22,7 +22,7 @@ from saltus.fitting.reweighting import has_noisy_weights, reweighted
 from saltus.fitting.search import Found, Search
 from saltus.fitting.unknowns import make_unknowns, starting_points
 from saltus.network.network import Network
-from saltus.theory.base import Theory, precision
+from saltus.theory.contract import Theory, precision
 
 _FURTHER_STARTS = 16
 _SAME_END = 3

@@ -21,7 +21,7 @@ from saltus.fitting.observations import (
 )
 from saltus.network.network import Network
 from saltus.results.records import FirstPassage
-from saltus.theory.base import Theory
+from saltus.theory.contract import Theory
 
 _GROUPS = 64
 _BINS = 24

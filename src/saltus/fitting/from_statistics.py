@@ -29,7 +29,7 @@ from saltus.fitting.quantities import (
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.results.records import Stationary, Statistics
-from saltus.theory.base import Theory
+from saltus.theory.contract import Theory
 from saltus.theory.moments.method import LinearNoise, MeanField
 
 

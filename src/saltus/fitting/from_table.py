@@ -13,7 +13,7 @@ from saltus.fitting.measurements import Measurements, read_measurements
 from saltus.fitting.observations import Observations, Question, Series
 from saltus.fitting.quantities import statistics_of, statistics_to_match, with_outputs
 from saltus.network.network import Network
-from saltus.theory.base import Theory
+from saltus.theory.contract import Theory
 
 NOISES = ("gaussian", "poisson", "negative_binomial", "intrinsic")
 _MANY_CELLS = 20

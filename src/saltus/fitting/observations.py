@@ -11,7 +11,7 @@ import numpy as np
 from saltus import questions
 from saltus.network.network import Network
 from saltus.results.base import setting
-from saltus.theory.base import Theory
+from saltus.theory.contract import Theory
 
 
 @jax.tree_util.register_dataclass

@@ -19,7 +19,7 @@ from saltus.network.network import Network
 from saltus.network.parser import parse_expression
 from saltus.network.sweep import is_traced
 from saltus.results.records import FirstPassage, Stationary, Statistics
-from saltus.theory.base import Theory
+from saltus.theory.contract import Theory
 
 
 def listed_experiments(shared: Experiment) -> list[Experiment]:

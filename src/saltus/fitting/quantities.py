@@ -10,7 +10,7 @@ from saltus.network.evaluate import evaluate
 from saltus.network.expression import Call, Expr, Name, names_in, uses_time
 from saltus.network.network import Network
 from saltus.results.base import Result
-from saltus.theory.base import Theory
+from saltus.theory.contract import Theory
 from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField
 
 MOMENTS = ("mean", "variance", "covariance")

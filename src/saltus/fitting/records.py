@@ -19,7 +19,7 @@ from saltus.fitting.uncertainty import Uncertainty
 from saltus.results.base import Result, array, record, setting
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
-from saltus.theory.base import precision
+from saltus.theory.contract import precision
 
 LEVEL = 0.95
 _loss = jax.jit(Objective.loss)

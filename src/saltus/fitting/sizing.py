@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from saltus.errors import ModelError
 from saltus.fitting.objective import Objective
 from saltus.fitting.observations import Question
+from saltus.network.analysis import jumps_in_counts
 from saltus.network.sweep import make_sweep
 from saltus.theory.fokker_planck.method import FokkerPlanck
 from saltus.theory.fokker_planck.plane import plane_of
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.master.pilot import unbounded
 from saltus.theory.moments.method import LinearNoise, MomentMethod
-from saltus.theory.switches import jumps_in_counts
 
 _SPACING = 0.25
 """Methods are sized at points on a lattice, so that similar fits share a compiled program."""
@@ -69,8 +68,4 @@ def pilot(objective: Objective) -> Objective | None:
     if any(q.kind == "first_passage" or jumps_in_counts(q.network) for q in questions):
         return None
     cheap = tuple(dataclasses.replace(q, method=LinearNoise(), options=()) for q in questions)
-    try:
-        LinearNoise().check(make_sweep(questions[0].network, None, None))
-    except ModelError:
-        return None
     return dataclasses.replace(objective, questions=cheap, series=objective.guides)

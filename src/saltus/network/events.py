@@ -117,19 +117,30 @@ class Events:
         return families(formulas, keys=keys, least=FEW)
 
     def conditions(self, values: Values, clock: Array) -> tuple[Array, ...]:
+        """Whether each holds, by family."""
         return tuple(
             per_member(f, at_instant(f.shape[0], f.filled(values), clock, clock) != 0)
             for f in self.families
         )
 
-    def start(self, values: Values, clock: Array, fresh: ArrayLike = True) -> Triggers:
-        """The triggers before the first look. A run that is not `fresh` goes on from another."""
+    def holding(self, values: Values, clock: Array) -> Array:
+        """Whether each condition holds, (events,)."""
+        order = np.argsort([i for family in self.families for i in family.members]).astype(int)
+        return jnp.hstack([jnp.zeros(0, bool), *self.conditions(values, clock)])[order]
+
+    def held_at_start(self, values: Values, clock: Array, fresh: ArrayLike = True) -> Array:
+        """The conditions that hold and do not fire. A run that is not `fresh` continues another."""
+        at_start = np.array([event.at_start for event in self.events], bool)
+        return self.holding(values, clock) & ~(jnp.asarray(fresh) & at_start)
+
+    def primed(self, held: Array, zero: Array) -> Triggers:
+        """Triggers with nothing waiting, from whether each condition `held`."""
         triggers = []
-        for family, true in zip(self.families, self.conditions(values, clock), strict=True):
-            event, zero = self.events[family.members[0]], jnp.zeros(true.shape, clock.dtype)
-            kept = (zero,) * (len(event.set) * event.values_at_trigger)
-            held = true & ~(jnp.asarray(fresh) & event.at_start)
-            triggers.append(Trigger(held, zero.astype(jnp.int32), kept))
+        for family in self.families:
+            event, zeros = self.events[family.members[0]], per_member(family, zero)
+            own = held[np.array(family.members)] if zeros.ndim else held[family.members[0]]
+            kept = (zeros,) * (len(event.set) * event.values_at_trigger)
+            triggers.append(Trigger(own, zeros.astype(jnp.int32), kept))
         return tuple(triggers)
 
     def look(
@@ -147,8 +158,8 @@ class Events:
             event, numbers = self.events[family.members[0]], _numbers(family)
             waiting = jnp.where(true | event.persistent, old.waiting - (numbers == ran), 0)
             rose, kept = true & ~old.held, []
-            for formula, earlier in zip(family.shape[1:], old.kept, strict=False):
-                value = at_instant(formula, family.filled(values), t, clock)
+            for i, earlier in enumerate(old.kept, 1):
+                value = at_instant(family.shape[i], family.filled(values, i), t, clock)
                 clash |= (rose & (waiting > 0) & (value != earlier)).any()
                 kept.append(jnp.where(waiting > 0, earlier, value))
             looked.append(Trigger(true, waiting + rose, tuple(kept)))
@@ -166,9 +177,11 @@ class Events:
             def own(value: ArrayLike, chosen: Array = chosen) -> ArrayLike:
                 return jnp.where(chosen, value, 0.0).sum() if jnp.ndim(value) else value
 
-            slots = jax.tree.map(own, family.filled(values))
             for i, name in enumerate(self.events[family.members[0]].set):
-                formula = family.shape[1 + i]
+                formula, slots = (
+                    family.shape[1 + i],
+                    jax.tree.map(own, family.filled(values, 1 + i)),
+                )
                 new = own(trigger.kept[i]) if trigger.kept else at_instant(formula, slots, t, clock)
                 sets, value = changes.get(name, (jnp.bool(False), jnp.zeros_like(clock)))
                 changes[name] = sets | chosen.any(), jnp.where(chosen.any(), new, value)

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.network.evaluate import evaluate, whole_exponent
-from saltus.network.expression import Call, Expr, Name, Number, rewrite
+from saltus.network.expression import Call, Expr, Name, Number, names_in, rewrite
 
 Leaf: TypeAlias = Name | Number
 Kind: TypeAlias = Callable[[Leaf], str | None]
@@ -27,9 +27,9 @@ class Family(NamedTuple):
     slots: dict[str, tuple[Leaf, ...]]
     """What fills each slot, for each member."""
 
-    def filled(self, values: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
-        """The value of each slot: (members,), or a scalar where the members agree."""
-        return {slot: column(leaves, values) for slot, leaves in self.slots.items()}
+    def filled(self, values: Mapping[str, ArrayLike], formula: int = 0) -> dict[str, ArrayLike]:
+        """The slots of one formula: each (members,), or a scalar where the members agree."""
+        return {slot: column(self.slots[slot], values) for slot in names_in(self.shape[formula])}
 
 
 def column(leaves: Sequence[Leaf], values: Mapping[str, ArrayLike]) -> ArrayLike:

@@ -1,9 +1,10 @@
 """A network with the parameters and initial counts of one call, broadcast into a sweep."""
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from saltus.network.expression import Expr, names_in
 from saltus.network.network import Network
 from saltus.network.parser import parse_expression
 from saltus.network.starts import Carried, varies
+
+Overrides: TypeAlias = Mapping[str, object] | None
+"""`params=` or `init=`: by name, a number or an array; for `init`, also a formula or a law."""
 
 
 def grid(**axes: Any) -> dict[str, np.ndarray]:
@@ -35,6 +39,13 @@ def grid(**axes: Any) -> dict[str, np.ndarray]:
 def is_traced(*values: Any) -> bool:
     """Whether any of `values` belongs to a JAX transformation of the caller's."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """NumPy's mixing of types and ranks, whatever the caller has set. It holds for this thread."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @dataclass(frozen=True, eq=False)

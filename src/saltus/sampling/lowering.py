@@ -95,7 +95,7 @@ def lower(
     reactions = network.reactions
     chain = chain and isinstance(reactions, Transitions) and len(reactions) > MAX_UNROLLED
     if not chain:
-        _check_supported(network)
+        _check_size(network)
     assigned = list(dict.fromkeys(name for event in network.events for name in event.set))
     changed = network.species if chain else [s for r in reactions for s in r.change]
     hoist = Hoister(frozenset([*changed, *assigned]), apart)
@@ -121,19 +121,12 @@ def lower(
     return Lowered(model, tuple(hoist.constants), extras, order)
 
 
-def _check_supported(network: Network) -> None:
+def _check_size(network: Network) -> None:
     if len(network.reactions) > MAX_REACTIONS:
         raise ModelError(
             f"the network has {len(network.reactions):,} reactions, and sampling supports at most "
             f"{MAX_REACTIONS:,}. Only a rate matrix, sampled by sl.Direct(), may have more."
         )
-    for reaction in network.reactions:
-        if reaction.net_rate:
-            raise ModelError(
-                f"'{reaction}' has a reversible law that cannot be split into a forward and a "
-                "backward rate, so its noise is unknown. Write it as two reactions, or use "
-                "sl.MeanField()."
-            )
 
 
 def _law(reaction: Reaction, network: Network, form: Form, hoist: Hoister, large: bool) -> Law:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from saltus.errors import ModelError
-from saltus.method import Method
+from saltus.method import Feature, Method
 from saltus.network.expression import Expr, uses_time
 from saltus.network.network import Network
 from saltus.sampling.lane import Step
@@ -22,6 +22,14 @@ from saltus.sampling.tables import Tabled
 @dataclass(frozen=True)
 class Sampler(Method):
     """A method that draws trajectories."""
+
+    # What the loop and the events around a step provide, whatever the step is.
+    supports = frozenset(
+        {Feature.PATHS, Feature.STATISTICS, Feature.STATIONARY, Feature.FIRST_PASSAGE}
+        | {Feature.VARIANCE, Feature.DISTRIBUTION, Feature.GIVEN, Feature.TIMED_CONDITIONS}
+        | {Feature.FORCING, Feature.COUNT_SWITCHES}
+        | {Feature.TIMED_EVENTS, Feature.COUNT_EVENTS, Feature.RANDOM_PARAMETERS}
+    )
 
     def build(
         self,
@@ -56,6 +64,7 @@ class Sampler(Method):
 
 @dataclass(frozen=True)
 class Exact(Sampler):
+    supports = Sampler.supports | {Feature.SENSITIVITY}
     race: ClassVar[type[Race]]
 
     def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:

@@ -12,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from saltus.errors import ModelError, SimulationError, Status
-from saltus.method import Method
+from saltus.method import Feature, Method
 from saltus.network.expression import Condition
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep, is_traced
 from saltus.results.records import FirstPassage, Stationary, Statistics
+from saltus.theory import contract
 
 
 @dataclasses.dataclass(frozen=True)
-class Theory(Method):
+class Theory(contract.Theory):
+    supports = frozenset(Feature) - {Feature.PATHS, Feature.SENSITIVITY, Feature.TIMED_CONDITIONS}
+
     """A deterministic method. The arguments that reach it have been checked."""
 
     def statistics(self, sweep: Sweep, times: Any, distribution: Mapping[str, int]) -> Statistics:

@@ -80,7 +80,9 @@ class WithEvents(Step):
             end=t,
             next=jnp.int32(_INNER),
             assigned={name: values[name] for event in self.model.events for name in event.set},
-            triggers=self.events.start(values, t, fresh),
+            triggers=self.events.primed(
+                self.events.held_at_start(values, t, fresh), jnp.float64(0)
+            ),
             clock=t,
             end_clock=t,
             cascade=jnp.where(fresh, 2, 0).astype(jnp.int32),

@@ -7,128 +7,158 @@ branches, so under vmap the stiff one costs nothing unless some point needs it.
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from saltus.errors import Status
+from saltus.errors import Status, first_failure
 from saltus.network.kinetics import named_values
-from saltus.theory.moments.jets import lift, part_of, value_of
-from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.contract import Params
+from saltus.theory.derivatives import Directions, Jet, lift, part_of, value_of
+from saltus.theory.moments.equations import RateEquations
 from saltus.theory.moments.steppers import explicit_step, stiff_step
-from saltus.theory.switches import safe_step
+from saltus.theory.timeline.steps import Controller, Stride, safe_step
+from saltus.theory.timeline.walk import Crossing, Timeline, is_smooth
 
+TIMES = "output times"
+"""The input that holds them. The others are the parameters and species, by name."""
+CONTROLLER = Controller(order=5, safety=0.85, least=0.1, most=6.0)
 STRAINED_STEPS = 30
 """How many steps must have been near the limit of stability before a problem counts as stiff."""
 
 
 class Tolerance(NamedTuple):
-    rtol: Any
-    atol: Any
-    max_steps: Any
+    rtol: float
+    atol: float | Array
+    max_steps: int
 
 
 class Run(NamedTuple):
-    y: Any
-    """The jet of the state."""
-    origin: Any
-    """The time of the last stop. Counting from it resolves a fast transient late in a run."""
-    elapsed: Any
-    step: Any
-    """The length to try next."""
-    peak: Any
+    y: Jet
+    origin: Array
+    """The time of the last breakpoint. Counting from it resolves a fast transient late in a run."""
+    stride: Stride
+    peak: Array
     """The largest size that each component has had."""
-    steps: Any
-    strained: Any
-    stiff: Any
-    status: Any
+    strained: Array
+    stiff: Array
+    status: Array
 
 
 @dataclass(frozen=True)
 class Integrator:
     equations: RateEquations
     order: int
-    params: Any
-    """The jet of the parameters."""
+    params: Jet
     tolerance: Tolerance
-    horizon: Any
+    horizon: Array
     """How far the solve will go, to judge whether the stiff method will pay."""
 
     @property
     def plain_params(self) -> Params:
         return value_of(self.params, self.order)
 
-    def begin(self, y: Any, step: Any) -> Run:
+    def begin(self, y: Jet, step: Array) -> Run:
         zero, count = jnp.zeros_like(step), jnp.int32(0)
         peak = self.equations.size(value_of(y, self.order))
-        return Run(y, zero, zero, step, peak, count, count, jnp.array(False), count)
+        return Run(y, zero, Stride(zero, step, count), peak, count, jnp.array(False), count)
 
-    def slack(self, run: Run) -> Any:
+    def slack(self, run: Run) -> Array:
         """How far the error of all the steps so far might have taken each component."""
         return 100 * self.tolerance.atol + 10 * self.tolerance.rtol * run.peak
 
-    def checked(self, run: Run, t: Any) -> Run:
+    def checked(self, run: Run, t: ArrayLike) -> Run:
         y = value_of(run.y, self.order)
         status = self.equations.status(t, y, self.plain_params, self.slack(run))
         return run._replace(status=jnp.where(run.status == Status.OK, status, run.status))
 
-    def advance(self, run: Run, end: Any) -> Run:
-        """Integrate up to the time `end`. No stop may come before it."""
+    def advance(self, run: Run, end: Array) -> Run:
+        """Integrate up to the time `end`. No breakpoint may come before it."""
         for stiff in (False, True):
 
-            def unfinished(run: Run, stiff: bool = stiff) -> Any:
-                going = (run.elapsed < end - run.origin) & (run.status == Status.OK)
+            def unfinished(run: Run, stiff: bool = stiff) -> Array:
+                going = (run.stride.elapsed < end - run.origin) & (run.status == Status.OK)
                 return going & (run.stiff == stiff)
 
             run = jax.lax.while_loop(unfinished, functools.partial(self._attempt, stiff, end), run)
         return run
 
-    def _attempt(self, stiff: bool, end: Any, run: Run) -> Run:
-        """Try one step, keep it if it is accurate enough, and choose the next."""
-        equations, (rtol, atol, max_steps) = self.equations, self.tolerance
-        t, remaining = run.origin + run.elapsed, end - run.origin - run.elapsed
-        old = value_of(run.y, self.order)
-        values = named_values(equations.network, *equations.split(old, self.plain_params))
-        h = safe_step(equations.network, values, t, jnp.minimum(run.step, remaining))
-        elapsed = jnp.where(h >= remaining, end - run.origin, run.elapsed + h)
-        h = elapsed - run.elapsed
+    def cross(self, run: Run, crossing: Crossing) -> Run:
+        equations, order, after = self.equations, self.order, crossing.point.after
 
-        trial = lift(functools.partial(self._step, stiff, t, h, end), self.order)
-        both = trial(run.y, self.params)
-        new, error = (part_of(both, self.order, i) for i in range(2))
-        size = equations.size(value_of(new, self.order))
-        scale = jnp.maximum(size, equations.size(old))
-        errors = jax.tree.map(
-            lambda e, z: jnp.abs(e) / (atol + rtol * jnp.maximum(scale, jnp.abs(z))), error, new
+        def passage(y: Array, params: Params) -> Array:
+            # A parameter that delays it trades time under the new rules for time under the old.
+            lag = crossing.delay(equations.split(y, params)[1], order)
+            y = self.drift(crossing.left, y, params, lag)
+            y = equations.jump(y, params, crossing, crossing.point.at + lag)
+            return self.drift(after + lag, y, params, -lag)
+
+        y = lift(passage, order)(run.y, self.params)
+        new = value_of(y, order)
+        mean, slack = new[: equations.species], self.slack(run)[: equations.species]
+        slopes = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(y)[1:])
+        status = first_failure(
+            (~(jnp.isfinite(mean) & (mean >= -slack)).all(), Status.INVALID_COUNT),
+            (jnp.isnan(slopes), Status.SOLVER_FAILED),
         )
-        # A vectorised maximum may drop a NaN, and an infinite state hides its own error.
-        finite = jnp.isfinite(sum(z.sum() for z in jax.tree.leaves((errors, new))))
-        ratio = functools.reduce(jnp.maximum, [e.max() for e in jax.tree.leaves(errors)])
-        ratio = jnp.where(finite, ratio, jnp.inf)
-        accept = ratio <= 1
-        step = h * jnp.clip(0.85 * ratio ** (-1 / 5), 0.1, 6.0)
-        step = jnp.where(accept & (h >= remaining), jnp.maximum(step, run.step), step)
+        stride = run.stride._replace(elapsed=jnp.zeros_like(after))
+        peak = jnp.maximum(run.peak, equations.size(new))
+        return self.checked(
+            run._replace(y=y, origin=after, stride=stride, peak=peak, status=status), after
+        )
 
-        moved = run._replace(y=new, elapsed=elapsed, peak=jnp.maximum(run.peak, size))
+    def drift(self, t: Array, y: Array, params: Params, lag: Array) -> Array:
+        """The state a time `lag` later, where `lag` is zero but its derivatives are not."""
+        if self.order == 0:
+            return y
+        if self.order == 1:
+            return y + lag * self.equations.derivative(t, y, params)
+        return explicit_step(lambda s, z: self.equations.derivative(t + s, z, params), y, lag)[0]
+
+    def _attempt(self, stiff: bool, end: Array, run: Run) -> Run:
+        equations, order, (rtol, atol, max_steps) = self.equations, self.order, self.tolerance
+        t, old = run.origin + run.stride.elapsed, value_of(run.y, order)
+        values = named_values(equations.network, *equations.split(old, self.plain_params))
+
+        def trial(h: Array) -> tuple[tuple[Array, Jet, Jet, Array, Array], Array]:
+            both = lift(functools.partial(self._step, stiff, t, h, end), order)(run.y, self.params)
+            new, error = (part_of(both, order, i) for i in range(2))
+            scale = jnp.maximum(equations.size(value_of(new, order)), equations.size(old))
+            errors = jax.tree.map(
+                lambda e, z: jnp.abs(e) / (atol + rtol * jnp.maximum(scale, jnp.abs(z))), error, new
+            )
+            # A vectorised maximum may drop a NaN, and an infinite state hides its own error.
+            finite = jnp.isfinite(sum(z.sum() for z in jax.tree.leaves((errors, new))))
+            ratio = functools.reduce(jnp.maximum, [e.max() for e in jax.tree.leaves(errors)])
+            return (h, new, error, scale, finite), jnp.where(finite, ratio, jnp.inf)
+
+        shorten = functools.partial(safe_step, equations.network, values, t)
+        stride, accept, tried = CONTROLLER.attempt(run.stride, end - run.origin, shorten, trial)
+        h, new, error, scale, finite = tried
+        moved = run._replace(y=new, peak=jnp.maximum(run.peak, scale))
         moved = self.checked(moved, jnp.minimum(t + h, end))
-        run = jax.tree.map(functools.partial(jnp.where, accept), moved, run)
-        run = run._replace(step=step, steps=run.steps + 1)
-        stalled = ~accept & (run.elapsed + step / 2 <= run.elapsed + jnp.finfo(h.dtype).tiny)
-        status = jnp.where(run.steps > max_steps, Status.SOLVER_FAILED, run.status)
+        run = jax.tree.map(functools.partial(jnp.where, accept), moved, run)._replace(stride=stride)
+        stalled = ~accept & stride.stalled
+        status = jnp.where(stride.attempts > max_steps, Status.SOLVER_FAILED, run.status)
         if stiff:
             failure = jnp.where(finite, Status.SOLVER_FAILED, Status.INVALID_PROPENSITY)
             return run._replace(status=jnp.where(stalled, failure, status))
-        probe = value_of(error, self.order)
-        run = self._watch_stiffness(run, t, h, old, probe, atol + rtol * scale)
-        step = jnp.where(stalled, remaining, step)
-        return run._replace(status=status, step=step, stiff=run.stiff | stalled)
+        run = self._watch_stiffness(run, t, h, old, value_of(error, order), atol + rtol * scale)
+        step = jnp.where(stalled, end - run.origin - stride.elapsed, stride.step)
+        return run._replace(
+            status=status, stride=stride._replace(step=step), stiff=run.stiff | stalled
+        )
 
-    def _step(self, stiff: bool, t: Any, h: Any, end: Any, y: Any, params: Params) -> Any:
+    def _step(
+        self, stiff: bool, t: Array, h: Array, end: Array, y: Array, params: Params
+    ) -> tuple[Array, Array]:
         equations = self.equations
 
-        def field(s: Any, z: Any) -> Any:
+        def field(s: Array, z: Array) -> Array:
             return equations.derivative(jnp.where(t + s > end, end, t + s), z, params)
 
         none = jnp.zeros_like(equations.restrict(y))
@@ -144,7 +174,9 @@ class Integrator:
         undershoot = is_count & (new < 0) & (new > -10 * self.tolerance.atol)
         return new - jax.lax.stop_gradient(jnp.where(undershoot, new, 0.0)), error
 
-    def _watch_stiffness(self, run: Run, t: Any, h: Any, y: Any, error: Any, weight: Any) -> Run:
+    def _watch_stiffness(
+        self, run: Run, t: Array, h: Array, y: Array, error: Array, weight: Array
+    ) -> Run:
         # When stability limits the step, the error points along the fastest mode.
         field = functools.partial(self.equations.derivative, t, params=self.plain_params)
         growth = jax.jvp(field, (y,), (error,))[1]
@@ -154,5 +186,47 @@ class Integrator:
         stiff_cost = jnp.minimum(
             500 + 100 * self.equations.restrict(y).size, self.tolerance.max_steps / 4
         )
-        pays = self.horizon - t > stiff_cost * run.step
+        pays = self.horizon - t > stiff_cost * run.stride.step
         return run._replace(strained=strained, stiff=(strained >= STRAINED_STEPS) & pays)
+
+
+def start_of(equations: RateEquations, inputs: Params) -> tuple[Array, Params]:
+    """The initial state and the parameters."""
+    counts = jnp.stack([inputs[name] for name in equations.network.species])
+    return equations.start(counts, inputs), {
+        name: inputs[name] for name in equations.network.params
+    }
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """A solver for `differentiate`, whose answer is the state at each time."""
+
+    equations: RateEquations
+
+    def __call__(
+        self, directions: Directions, inputs: Jet, tolerance: Tolerance
+    ) -> tuple[Jet, Array]:
+        equations, order = self.equations, len(directions)
+        times = value_of(inputs, order)[TIMES]
+        both = lift(functools.partial(start_of, equations), order)(inputs)
+        solver = Integrator(equations, order, part_of(both, order, 1), tolerance, times[-1])
+        run = solver.begin(part_of(both, order, 0), 1e-3 * times[-1])
+        states, run, status = Timeline(equations.network, solver.plain_params, times[-1]).walk(
+            times,
+            solver.checked(run, 0.0) if is_smooth(equations.network) else run,
+            advance=lambda run, stretch, t: solver.advance(run, jnp.minimum(t, stretch.latest)),
+            cross=solver.cross,
+            observe=lambda run, *_: run.y,
+            going=lambda run: run.status == Status.OK,
+            counts=lambda run: value_of(run.y, order)[: equations.species],
+        )
+        states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2), states)
+
+        def follow_times(states: Array, inputs: Params) -> Array:
+            drift = jax.vmap(solver.drift, (0, 0, None, 0))
+            return drift(times, states, inputs, inputs[TIMES] - times)
+
+        if any(TIMES in names for names in directions):
+            states = lift(follow_times, order)(states, inputs)
+        return states, first_failure((True, status), (True, run.status))

@@ -11,44 +11,45 @@ over ever longer spans, until one of two things holds:
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from saltus.errors import Status
-from saltus.theory.moments.integrator import Integrator, Run, Tolerance
-from saltus.theory.moments.jets import Directions, lift, value_of
-from saltus.theory.moments.rate_equations import Params, RateEquations
-from saltus.theory.moments.time_course import initial_state, parameters
+from saltus.theory.contract import Params
+from saltus.theory.derivatives import Directions, Jet, lift, part_of, value_of
+from saltus.theory.moments.equations import RateEquations
+from saltus.theory.moments.integrator import Integrator, Run, Tolerance, start_of
 
 FOREVER = {"float32": 1e20, "float64": 1e36}
 """In units of the fastest time scale at the start."""
 NEWTON_STEPS = 4
 
 
-class _Search(NamedTuple):
+class _Settling(NamedTuple):
     run: Run
-    end: Any
-    isolated: Any
-    resting: Any
+    end: Array
+    isolated: Array
+    resting: Array
 
 
-def jacobian(equations: RateEquations, y: Any, params: Params) -> Any:
+def jacobian(equations: RateEquations, y: Array, params: Params) -> Array:
     """Of the independent part, so that no conservation law makes it singular."""
 
-    def field(change: Any) -> Any:
+    def field(change: Array) -> Array:
         return equations.restrict(equations.derivative(0.0, y + equations.extend(change), params))
 
     return jax.jacfwd(field)(jnp.zeros_like(equations.restrict(y)))
 
 
-def newton_step(equations: RateEquations, y: Any, params: Params) -> Any:
+def newton_step(equations: RateEquations, y: Array, params: Params) -> Array:
     velocity = equations.restrict(equations.derivative(0.0, y, params))
     return -equations.extend(jnp.linalg.solve(jacobian(equations, y, params), velocity))
 
 
-def fastest_rate(equations: RateEquations, y: Any, params: Params) -> Any:
+def fastest_rate(equations: RateEquations, y: Array, params: Params) -> Array:
     """A bound on the eigenvalues of the rate equations that no cancellation reduces."""
     mean, params = equations.split(y, params)
     slopes = jax.jacfwd(lambda x: equations.rates(0.0, x, params))(mean)
@@ -57,14 +58,16 @@ def fastest_rate(equations: RateEquations, y: Any, params: Params) -> Any:
 
 @dataclass(frozen=True)
 class SteadyState:
-    """A solve for `jets.differentiate`, whose answer is the stationary state."""
+    """A solver for `differentiate`, whose answer is the stationary state."""
 
     equations: RateEquations
 
-    def __call__(self, directions: Directions, inputs: Any, tolerance: Tolerance) -> Any:
+    def __call__(
+        self, directions: Directions, inputs: Jet, tolerance: Tolerance
+    ) -> tuple[Jet, Array]:
         equations, order = self.equations, len(directions)
-        params = lift(functools.partial(parameters, equations), order)(inputs)
-        y = lift(functools.partial(initial_state, equations), order)(inputs)
+        both = lift(functools.partial(start_of, equations), order)(inputs)
+        y, params = (part_of(both, order, i) for i in range(2))
         start, plain = value_of(y, order), value_of(params, order)
         rate = jnp.maximum(
             fastest_rate(equations, start, plain),
@@ -76,19 +79,19 @@ class SteadyState:
         if not equations.reduction.independent.size:
             return y, run.status
 
-        def searching(search: _Search) -> Any:
+        def searching(search: _Settling) -> Array:
             going = (search.run.status == Status.OK) & (search.end < solver.horizon)
             return going & ~search.isolated & ~search.resting
 
-        def extend(search: _Search) -> _Search:
+        def extend(search: _Settling) -> _Settling:
             run = solver.advance(search.run, search.end)
-            return _Search(
+            return _Settling(
                 run, 3 * search.end, _near_stable_root(solver, run), _at_rest(solver, run)
             )
 
         no = jnp.array(False)
         run, _, isolated, resting = jax.lax.while_loop(
-            searching, extend, _Search(run, unit, no, no)
+            searching, extend, _Settling(run, unit, no, no)
         )
         root = lift(lambda y, p: _polish(equations, y, p)[0], order)(run.y, params)
         y = jax.tree.map(functools.partial(jnp.where, isolated), root, run.y)
@@ -100,17 +103,17 @@ class SteadyState:
         return y, jnp.where(found & (run.status == Status.OK), Status.OK, status)
 
 
-def _polish(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]:
+def _polish(equations: RateEquations, y: Array, params: Params) -> tuple[Array, Array]:
     """The root next to `y`, and the Newton steps that led to it."""
 
-    def improve(y: Any, _: None) -> tuple[Any, Any]:
+    def improve(y: Array, _: None) -> tuple[Array, Array]:
         step = newton_step(equations, y, params)
         return y + step, step
 
     return jax.lax.scan(improve, y, length=NEWTON_STEPS)
 
 
-def eigenvalues(equations: RateEquations, y: Any, params: Params) -> tuple[Any, Any]:
+def eigenvalues(equations: RateEquations, y: Array, params: Params) -> tuple[Array, Array]:
     """The eigenvalues, and how small a real part is lost in rounding."""
     matrix = jacobian(equations, y, params)
     finite = jnp.isfinite(matrix).all()
@@ -118,7 +121,7 @@ def eigenvalues(equations: RateEquations, y: Any, params: Params) -> tuple[Any, 
     return values, 16 * jnp.finfo(y.dtype).eps * fastest_rate(equations, y, params)
 
 
-def _near_stable_root(solver: Integrator, run: Run) -> Any:
+def _near_stable_root(solver: Integrator, run: Run) -> Array:
     equations, params, y = solver.equations, solver.plain_params, value_of(run.y, solver.order)
     root, steps = _polish(equations, y, params)
     rtol, atol, _ = solver.tolerance
@@ -132,7 +135,7 @@ def _near_stable_root(solver: Integrator, run: Run) -> Any:
     return (near & converged).all() & simple & (there < -noise[1])
 
 
-def _at_rest(solver: Integrator, run: Run) -> Any:
+def _at_rest(solver: Integrator, run: Run) -> Array:
     """Whether the velocity is all rounding, or too small to matter however long it lasts."""
     equations, y = solver.equations, value_of(run.y, solver.order)
     field = lift(functools.partial(equations.derivative, 0.0), solver.order)
@@ -142,7 +145,7 @@ def _at_rest(solver: Integrator, run: Run) -> Any:
     return jnp.stack([(jnp.abs(velocity) <= limit).all() for velocity in velocities]).all()
 
 
-def _not_repelling(equations: RateEquations, y: Any, params: Params) -> Any:
+def _not_repelling(equations: RateEquations, y: Array, params: Params) -> Array:
     """Whether every mode decays or stands still: none grows, and none circles for ever."""
     values, noise = eigenvalues(equations, y, params)
     still = jnp.abs(values) <= noise / jnp.sqrt(jnp.finfo(y.dtype).eps) / 16

@@ -5,13 +5,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-Field: TypeAlias = Callable[[Any, Any], Any]
+if TYPE_CHECKING:
+    import diffrax
+
+VectorField: TypeAlias = Callable[[Array, Array], Array]
 
 # Steinebach's Rodas5P (2023). diffrax has no Rosenbrock method, and its implicit solvers nest a
 # Newton iteration in every stage, which every solve would have to compile, stiff or not.
@@ -52,24 +56,29 @@ _FEW_EQUATIONS = 8
 """Up to here a loop over stages costs more than the stages, and they are quick to compile."""
 
 
-def explicit_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
+def explicit_step(field: VectorField, y: Array, h: Array) -> tuple[Array, Array]:
     """Tsitouras's Runge-Kutta pair of order 5."""
     import diffrax
 
     if y.size <= _FEW_EQUATIONS:
         return _written_out(diffrax.Tsit5.tableau, field, y, h)
-    term, solver = diffrax.ODETerm(lambda s, z, _: field(s, z)), diffrax.Tsit5(scan_kind="lax")
+    term, solver = (
+        diffrax.ODETerm(lambda s, z, _: field(jnp.asarray(s), z)),
+        diffrax.Tsit5(scan_kind="lax"),
+    )
     start = jnp.zeros_like(h)
     state = solver.init(term, start, h, y, None)
     new, error, *_ = solver.step(term, start, h, y, None, state, False)
     return new, error
 
 
-def _written_out(tableau: Any, field: Field, y: Any, h: Any) -> tuple[Any, Any]:
+def _written_out(
+    tableau: "diffrax.ButcherTableau", field: VectorField, y: Array, h: Array
+) -> tuple[Array, Array]:
     """The same step with no loop over its stages, whose last is at the new state."""
     slopes = [field(jnp.zeros_like(h), y)]
 
-    def weighted(weights: np.ndarray) -> Any:
+    def weighted(weights: np.ndarray) -> Array:
         return h * sum(w * slope for w, slope in zip(weights.tolist(), slopes, strict=True))
 
     for node, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
@@ -78,7 +87,7 @@ def _written_out(tableau: Any, field: Field, y: Any, h: Any) -> tuple[Any, Any]:
     return new, weighted(tableau.b_error)
 
 
-def _solver(matrix: Any) -> Callable[[Any], Any]:
+def _solver(matrix: Array) -> Callable[[Array], Array]:
     from jax.scipy.linalg import lu_factor, lu_solve
 
     if len(matrix) <= 16:  # a product costs less than a call to LAPACK in every stage
@@ -86,19 +95,19 @@ def _solver(matrix: Any) -> Callable[[Any], Any]:
     return functools.partial(lu_solve, lu_factor(matrix))
 
 
-def stiff_step(field: Field, y: Any, h: Any) -> tuple[Any, Any]:
+def stiff_step(field: VectorField, y: Array, h: Array) -> tuple[Array, Array]:
     """An L-stable Rosenbrock pair of order 5: one factorisation, and no iteration."""
     start = jnp.zeros_like(h)
     _, linear = jax.linearize(field, start, y)
     ageing = linear(jnp.ones_like(h), jnp.zeros_like(y))
 
-    def matrix_times(v: Any) -> Any:
+    def matrix_times(v: Array) -> Array:
         return v - _GAMMA * h * linear(start, v)
 
     matrix = jax.vmap(matrix_times, out_axes=1)(jnp.eye(y.size, dtype=y.dtype))
     solve = _solver(jax.lax.stop_gradient(matrix))
 
-    def stage(slopes: Any, row: tuple[Any, ...]) -> tuple[Any, None]:
+    def stage(slopes: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
         i, node, time_weight, state_weights, slope_weights = row
         force = field(node * h, y + state_weights @ slopes) + h * time_weight * ageing
         right = _GAMMA * (h * force + slope_weights @ slopes)

@@ -1,48 +1,51 @@
 """Stationary fluctuations in the linear-noise approximation: autocorrelation and power spectrum."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from saltus.errors import ModelError, Status
+from saltus.checks import check_autonomous, check_support
+from saltus.errors import ModelError, Status, first_failure
 from saltus.network.network import Network
-from saltus.network.sweep import is_traced, make_sweep
+from saltus.network.sweep import Overrides, is_traced, make_sweep
 from saltus.results.base import Result, array, origin, record
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
-from saltus.theory.base import over_sweep, structure
-from saltus.theory.moments.covariance_equations import LinearNoiseEquations
-from saltus.theory.moments.method import LinearNoise, outputs, steady_states
-from saltus.theory.moments.rate_equations import Params, RateEquations
+from saltus.theory.contract import Answer, Inputs, Request, Solver
+from saltus.theory.driver import ask, structure
+from saltus.theory.moments.equations import LinearNoiseEquations, RateEquations
+from saltus.theory.moments.method import LinearNoise
 from saltus.theory.moments.steady_state import eigenvalues, jacobian
-from saltus.theory.schedule import check_autonomous
 
 
 @record
 class Autocorrelation(Result):
     """How stationary fluctuations are correlated across time, from `autocorrelation`."""
 
-    lags: Any = array("lag")
+    lags: Array | np.ndarray = array("lag")
     correlation: Named = array("*", "lag")
     """1 at lag 0; NaN for a species that does not fluctuate."""
     covariance: Pairs = array("*", "lag")
     """`covariance[a, b]` is that of a at time t + lag with b at time t."""
-    status: Any = array("*")
+    status: Array = array("*")
 
 
 @record
 class Spectrum(Result):
     """The power of stationary fluctuations by angular frequency, from `power_spectrum`."""
 
-    frequencies: Any = array("frequency")
+    frequencies: Array | np.ndarray = array("frequency")
     power: Named = array("*", "frequency")
     cross: Pairs = array("*", "frequency")
     """Complex: the Fourier transform of `Autocorrelation.covariance`."""
-    status: Any = array("*")
+    status: Array = array("*")
 
     def _draw(self, canvas: Canvas) -> None:
         super()._draw(canvas)
@@ -51,11 +54,11 @@ class Spectrum(Result):
 
 def autocorrelation(
     network: Network,
-    lags: Any,
+    lags: ArrayLike,
     *,
     method: LinearNoise | None = None,
-    params: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    params: Overrides = None,
+    init: Overrides = None,
 ) -> Autocorrelation:
     """cov(x(t + lag), x(t)) = exp(J lag) C, about the stable state reached from `init`.
 
@@ -76,11 +79,11 @@ def autocorrelation(
 
 def power_spectrum(
     network: Network,
-    frequencies: Any,
+    frequencies: ArrayLike,
     *,
     method: LinearNoise | None = None,
-    params: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    params: Overrides = None,
+    init: Overrides = None,
 ) -> Spectrum:
     """P(w) = (iw - J)^-1 D (-iw - J')^-1, about the stable state reached from `init`.
 
@@ -91,16 +94,18 @@ def power_spectrum(
         method: a `LinearNoise`, to change its tolerances.
     """
     frequencies = _checked_axis(frequencies, "frequencies")
-    fields, cross = _ask("power_spectrum", _spectral, network, frequencies, method, params, init)
+    fields, (cross, power) = _ask(
+        "power_spectrum", _spectral, network, frequencies, method, params, init
+    )
     return Spectrum(
         **fields,
         frequencies=frequencies,
-        power=Named.from_columns(network.outputs, cross.diagonal(axis1=-2, axis2=-1).real),
+        power=Named.from_columns(network.outputs, power),
         cross=Pairs(network.outputs, network.outputs, cross),
     )
 
 
-def _checked_axis(values: Any, argument: str) -> Any:
+def _checked_axis(values: ArrayLike, argument: str) -> Array | np.ndarray:
     traced = is_traced(values)
     try:
         axis = jnp.atleast_1d(jnp.asarray(values)) if traced else np.array(values, float, ndmin=1)
@@ -114,57 +119,51 @@ def _checked_axis(values: Any, argument: str) -> Any:
 
 def _ask(
     question: str,
-    formula: Callable[..., Any],
+    formula: Callable[..., tuple[Array, Array]],
     network: Network,
-    axis: Any,
+    axis: ArrayLike,
     method: LinearNoise | None,
-    params: Mapping[str, Any] | None,
-    init: Mapping[str, Any] | None,
-) -> tuple[dict[str, Any], Any]:
+    params: Overrides,
+    init: Overrides,
+) -> tuple[dict[str, Any], tuple[Array, Array]]:
     method = LinearNoise() if method is None else method
     if not isinstance(method, LinearNoise):
         raise ModelError(f"{question}: method must be sl.LinearNoise(), got {method!r}.")
     sweep = make_sweep(network, params, init)
     check_autonomous(network, question)
-    method.check(sweep)
-
-    def solve(params: Params, init: Any, axis: Any) -> tuple[Any, Any]:
-        states, status = steady_states(method, structure(network), params, init)
-        return _linearised(formula, structure(network), params, states, status, axis)
-
-    answer, status = over_sweep(solve, sweep, method, axis, advice=method.advice)
-    return origin(sweep, method) | {"status": status}, answer
+    check_support(method, network)
+    answer = ask(method, _Fluctuations(structure(network), method, formula), sweep, extra=axis)
+    return origin(sweep, method) | {"status": answer.status}, answer.values
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _linearised(
-    formula: Callable[..., Any],
-    network: Network,
-    params: Params,
-    states: Any,
-    status: Any,
-    axis: Any,
-) -> tuple[Any, Any]:
-    equations = LinearNoiseEquations(network)
-    kept, link = equations.reduction.independent, equations.reduction.link
-    block, mean_field = np.ix_(kept, kept), RateEquations(network)
+@dataclass(frozen=True)
+class _Fluctuations(Request[tuple[Array, Array]]):
+    """`formula` of the linearised network, at each value in `Inputs.extra`."""
 
-    def solve(params: Params, y: Any, status: Any) -> tuple[Any, Any]:
-        mean = y[: equations.species]
-        drift = jacobian(mean_field, mean, params)
+    method: LinearNoise
+    formula: Callable[..., tuple[Array, Array]]
+
+    def put_to(self, solver: Solver, inputs: Inputs) -> Answer:
+        equations, mean_field = LinearNoiseEquations(self.network), RateEquations(self.network)
+        (y, status), params = self.method.steady_state(self.network, inputs), inputs.params
+        mean, kept = y[: equations.species], equations.reduction.independent
+        block, drift = np.ix_(kept, kept), jacobian(mean_field, mean, params)
         diffusion = equations.diffusion(equations.rates(0.0, mean, params))[block]
-        report = jax.jacfwd(lambda x: outputs(network, 0.0, x, params))(mean) @ link
-        at = functools.partial(formula, drift, diffusion, equations.covariance(y)[block], report)
+        report = jax.jacfwd(equations.outputs, 1)(0.0, mean, params) @ equations.reduction.link
+        at = functools.partial(
+            self.formula, drift, diffusion, equations.covariance(y)[block], report
+        )
         # A state can be at rest without being pulled back, and then it never forgets.
         values, noise = eigenvalues(mean_field, *jax.lax.stop_gradient((mean, params)))
-        forgets = (values.real < -noise).all()
-        status = jnp.where(forgets | (status != Status.OK), status, Status.NOT_STATIONARY)
-        return jax.vmap(at)(axis.astype(float)), status
+        status = first_failure(
+            (True, status), (~(values.real < -noise).all(), Status.NOT_STATIONARY)
+        )
+        return Answer(jax.vmap(at)(jnp.asarray(inputs.extra, float)), status)
 
-    return jax.vmap(solve)(params, states, status)
 
-
-def _lagged(drift: Any, _: Any, covariance: Any, report: Any, lag: Any) -> tuple[Any, Any]:
+def _lagged(
+    drift: Array, _: Array, covariance: Array, report: Array, lag: Array
+) -> tuple[Array, Array]:
     from jax.scipy.linalg import expm
 
     ahead = report @ expm(drift * jnp.abs(lag), max_squarings=64) @ covariance @ report.T
@@ -173,7 +172,10 @@ def _lagged(drift: Any, _: Any, covariance: Any, report: Any, lag: Any) -> tuple
     return jnp.where(lag < 0, ahead.T, ahead), jnp.where(variance > 0, ratio, jnp.nan)
 
 
-def _spectral(drift: Any, diffusion: Any, _: Any, report: Any, frequency: Any) -> Any:
+def _spectral(
+    drift: Array, diffusion: Array, _: Array, report: Array, frequency: Array
+) -> tuple[Array, Array]:
     resolvent = jnp.linalg.inv(1j * frequency * jnp.eye(len(drift)) - drift)
     response = report @ resolvent
-    return response @ diffusion @ response.conj().T
+    cross = response @ diffusion @ response.conj().T
+    return cross, cross.diagonal().real

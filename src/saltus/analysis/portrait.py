@@ -1,7 +1,7 @@
 """Pictures of fixed points: the phase line, the phase plane and the bifurcation diagram."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from saltus.network.sweep import make_sweep
 from saltus.results.canvas import Canvas, is_geometric
 from saltus.theory.conservation import reduction
 
+if TYPE_CHECKING:
+    from saltus.analysis.fixed_points import FixedPoints
+
 _GRID = 201
 _FLOW = "0.72"
 
 
-def draw(points: Any, canvas: Canvas) -> None:
+def draw(points: "FixedPoints", canvas: Canvas) -> None:
     network = points.network
     independent = [network.species[i] for i in reduction(network).independent]
     if canvas.free:
@@ -53,7 +56,7 @@ def draw(points: Any, canvas: Canvas) -> None:
     _mark(canvas, where, canvas.take(points.kinds))
 
 
-def _velocity(network: Network, params: Mapping[str, Any], counts: np.ndarray) -> np.ndarray:
+def _velocity(network: Network, params: Mapping[str, np.ndarray], counts: np.ndarray) -> np.ndarray:
     """NaN where a conservation law would need a negative count."""
     rates = propensities(network, np.maximum(counts, 0.0), params, form="mean_field", xp=np)
     possible = (counts >= -1e-9 * np.abs(counts).max()).all(axis=-1, keepdims=True)
@@ -76,7 +79,7 @@ def _axes(
     return grids
 
 
-def _phase_line(canvas: Canvas, name: str, x: np.ndarray, flow: Callable[..., Any]) -> None:
+def _phase_line(canvas: Canvas, name: str, x: np.ndarray, flow: Callable[..., np.ndarray]) -> None:
     velocity = flow(x[:, None])[:, 0]
     canvas.ax.axhline(0.0, color=_FLOW, linewidth=0.8)
     canvas.ax.plot(x, velocity, **canvas.style(name, 0) | {"label": None})
@@ -87,7 +90,10 @@ def _phase_line(canvas: Canvas, name: str, x: np.ndarray, flow: Callable[..., An
 
 
 def _phase_plane(
-    canvas: Canvas, names: Sequence[str], axes: Sequence[np.ndarray], flow: Callable[..., Any]
+    canvas: Canvas,
+    names: Sequence[str],
+    axes: Sequence[np.ndarray],
+    flow: Callable[..., np.ndarray],
 ) -> None:
     ax, velocity = canvas.ax, flow(np.stack(np.meshgrid(*axes), axis=-1))
     components = [np.ma.masked_invalid(velocity[..., i]) for i in range(2)]
@@ -113,7 +119,7 @@ def _mark(canvas: Canvas, where: np.ndarray, kinds: np.ndarray) -> None:
         canvas.ax.plot(*where[kinds == kind].T, marker, label=kind, zorder=5, **style)
 
 
-def _bifurcations(points: Any, canvas: Canvas, names: Sequence[str]) -> None:
+def _bifurcations(points: "FixedPoints", canvas: Canvas, names: Sequence[str]) -> None:
     if len(canvas.free) > 1:
         raise canvas.too_many_axes(1)
     [(axis, values)] = canvas.free.items()

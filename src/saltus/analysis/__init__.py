@@ -1,0 +1,1 @@
+"""What theory can say beyond the four questions: fixed points, spectra and the generator."""

@@ -1,0 +1,256 @@
+"""The fixed points of the rate equations, with their eigenvalues and stability."""
+
+import functools
+import textwrap
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from saltus.analysis import portrait
+from saltus.checks import check_autonomous, check_support
+from saltus.errors import ModelError, SimulationError, Status, warn
+from saltus.network.network import Network
+from saltus.network.sweep import Overrides, make_sweep
+from saltus.results.base import Result, array, origin, record
+from saltus.results.canvas import Canvas
+from saltus.results.named import Named
+from saltus.results.summary import span
+from saltus.theory.contract import Params, precision
+from saltus.theory.moments.equations import RateEquations
+from saltus.theory.moments.method import MeanField
+from saltus.theory.moments.steady_state import eigenvalues
+
+STARTS = 512
+ITERATIONS = 120
+MOST_SAMPLES = 9
+"""How many points stand for a continuum of roots."""
+_SNAPS = (0.0, 1e-100, 1e-30, 1e-14, 1e-7)
+"""Newton's method only approaches a zero count. These fractions are tried as zero, in turn."""
+
+
+class FixedPoint(NamedTuple):
+    counts: dict[str, float]
+    eigenvalues: np.ndarray
+    stable: bool
+    kind: str
+
+
+@record
+class FixedPoints(Result):
+    """From `fixed_points`. Without a sweep, it iterates over its points.
+
+    Where a point of the sweep has fewer than the most, the rest are NaN and not stable.
+    """
+
+    counts: Named = array("*", "point")
+    eigenvalues: np.ndarray = array("*", "point", "mode")
+    """Complex, by falling real part; one for each independent species."""
+    stable: np.ndarray = array("*", "point")
+    """Whether every eigenvalue has a negative real part."""
+    isolated: np.ndarray = array("*", "point")
+    """False for a sample from a line or surface of fixed points."""
+    found: np.ndarray = array("*")
+    """How many points are not padding."""
+
+    @property
+    def kinds(self) -> np.ndarray:
+        """Such as "stable spiral" or "saddle", (*sweep, point); empty for padding."""
+        real, turning = self.eigenvalues.real, (self.eigenvalues.imag != 0).any(axis=-1)
+        grows, shrinks = (real > 0).any(axis=-1), (real < 0).any(axis=-1)
+        cases = {
+            "": np.isnan(real).any(axis=-1),
+            "saddle": grows & shrinks,
+            "degenerate": (self.eigenvalues == 0).any(axis=-1),
+            "centre": (real == 0).any(axis=-1) & ~grows,
+            "unstable spiral": grows & turning,
+            "unstable node": grows,
+            "stable spiral": turning,
+        }
+        return np.select(list(cases.values()), list(cases), "stable node")
+
+    def __len__(self) -> int:
+        return self.stable.shape[-1]
+
+    def __iter__(self) -> Iterator[FixedPoint]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: int) -> FixedPoint:
+        if self.shape:
+            raise ModelError(
+                "the fixed points of a sweep are not one list. Use the arrays counts, "
+                "eigenvalues, stable and kinds."
+            )
+        counts = {name: float(values[index]) for name, values in self.counts.items()}
+        stable, kind = bool(self.stable[index]), str(self.kinds[index])
+        return FixedPoint(counts, self.eigenvalues[index], stable, kind)
+
+    def _summary(self) -> list[str]:
+        if self.shape or not len(self):
+            return [f"found: {span(self.found)}, stable: {span(self.stable.sum(axis=-1))}"]
+        lines = []
+        for point, isolated in zip(self, self.isolated, strict=True):
+            counts = ", ".join(f"{name} = {count:.6g}" for name, count in point.counts.items())
+            line = f"{point.kind}{'' if isolated else ' (not isolated)'}: {counts}"
+            lines.append(textwrap.shorten(line, 96, placeholder=" ..."))
+        return lines
+
+    def _draw(self, canvas: Canvas) -> None:
+        portrait.draw(self, canvas)
+
+
+def fixed_points(
+    network: Network,
+    *,
+    params: Overrides = None,
+    init: Overrides = None,
+) -> FixedPoints:
+    """The states with S a(x) = 0, no negative count, and the conserved totals of `init`.
+
+    They are found by Newton's method from about a thousand starts, which is thorough but is not a
+    proof that there are no others. The fields have shape (*sweep, point).
+    """
+    sweep, method = make_sweep(network, params, init), MeanField()
+    check_autonomous(network, "fixed_points")
+    check_support(method, network)
+    if sweep.traced:
+        raise ModelError(
+            "fixed_points cannot be traced, since the number of points depends on the values. To "
+            "differentiate a stable one, use sl.stationary with sl.MeanField() and an init near it."
+        )
+    equations, values, starts = RateEquations(network), sweep.flat_params(), sweep.flat_init(False)
+    with precision():
+        status = jax.vmap(lambda p, x: equations.status(0.0, x, p, 1e-9 * x))(values, starts)
+        for point in np.flatnonzero(status)[:1]:
+            raise SimulationError(
+                f"MeanField failed{sweep.describe(point)}: a rate is negative, NaN or infinite at "
+                "the start."
+            )
+        roots = [
+            _find_roots(equations, {name: column[i] for name, column in values.items()}, start)
+            for i, start in enumerate(starts)
+        ]
+        counts, spectra, isolated = _padded(roots)
+        report = jax.vmap(functools.partial(equations.outputs, 0.0), in_axes=(0, None))
+        counts = np.asarray(jax.vmap(report)(jnp.asarray(counts), values))
+    for point in [i for i, found in enumerate(roots) if not found.isolated.all()][:1]:
+        warn(
+            f"the fixed points{sweep.describe(point)} form a line or surface. Those listed with "
+            "isolated=False are samples of it."
+        )
+    found = np.array([len(point.counts) for point in roots])
+    counts = np.where(np.arange(counts.shape[1])[:, None] < found[:, None, None], counts, np.nan)
+
+    def shaped(flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(sweep.shape + flat.shape[1:])[()]
+
+    return FixedPoints(
+        **origin(sweep, method),
+        counts=Named.from_columns(network.outputs, shaped(counts)),
+        eigenvalues=shaped(spectra),
+        stable=shaped(np.asarray((spectra.real < 0).all(axis=-1))),
+        isolated=shaped(isolated),
+        found=shaped(found),
+    )
+
+
+class Roots(NamedTuple):
+    counts: np.ndarray
+    eigenvalues: np.ndarray
+    isolated: np.ndarray
+
+
+def _padded(roots: list[Roots]) -> Roots:
+    most = max(len(point.counts) for point in roots)
+
+    def pad(values: np.ndarray) -> np.ndarray:
+        filler = np.full((most - len(values), *values.shape[1:]), np.nan).astype(values.dtype)
+        return np.concatenate([values, filler])
+
+    return Roots(
+        *(np.stack([pad(values) for values in field]) for field in zip(*roots, strict=True))
+    )
+
+
+def _find_roots(equations: RateEquations, params: Params, start: np.ndarray) -> Roots:
+    """The roots with no negative count and the conserved totals of `start`, in sorted order."""
+    random, shape = np.random.default_rng(0), (STARTS, len(start))
+    scales = 10 ** random.uniform(-9, 12, (STARTS, 1))
+    scales[::2] = start.max() or 10.0
+    guesses = scales * 10 ** random.uniform(-3, 2, shape)
+    guesses[STARTS // 2 :] *= random.random(shape)[STARTS // 2 :] < 0.6
+    guesses[0], guesses[1] = start, 0.0
+    counts, values = _distinct(*_newton(equations, params, start, guesses))
+    if len(counts):
+        # Saddles, whose basins are small, tend to lie between the roots that are easy to find.
+        a, b = counts[random.integers(len(counts), size=(2, STARTS))]
+        share = random.random((STARTS, 1))
+        guesses = (share * a + (1 - share) * b) * np.exp(random.normal(0, 0.3, shape))
+        more = _distinct(*_newton(equations, params, start, guesses))
+        counts, values = _distinct(np.vstack([counts, more[0]]), np.vstack([values, more[1]]))
+    singular = np.flatnonzero((values == 0).any(axis=1))
+    isolated, kept = np.ones(len(counts), bool), np.ones(len(counts), bool)
+    if len(singular) > MOST_SAMPLES:
+        isolated[singular] = kept[singular] = False
+        along = counts[singular, np.ptp(counts[singular], axis=0).argmax()]
+        marks = np.linspace(along.min(), along.max(), MOST_SAMPLES)
+        kept[singular[np.abs(along[:, None] - marks).argmin(axis=0)]] = True
+    return Roots(counts[kept], values[kept], isolated[kept])
+
+
+def _distinct(counts: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    counts, values = np.asarray(counts), np.asarray(values)
+    chosen: list[int] = []
+    for i in np.flatnonzero(np.isfinite(counts).all(axis=1)):
+        if not (np.abs(counts[chosen] - counts[i]) <= 1e-6 * counts[i]).all(axis=1).any():
+            chosen.append(int(i))
+    chosen.sort(key=lambda i: tuple(counts[i]))
+    return counts[chosen], values[chosen]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _newton(
+    equations: RateEquations, params: Params, start: Array, guesses: Array
+) -> tuple[Array, Array]:
+    """Where each guess leads (NaN if to no root), and the eigenvalues there."""
+    kept, laws = equations.reduction.independent, equations.reduction.laws.astype(float)
+    eps = jnp.finfo(start.dtype).eps
+
+    def velocity(x: Array) -> Array:
+        return equations.derivative(0.0, x, params)
+
+    def improve(_: int, x: Array) -> Array:
+        moving = jnp.abs(velocity(x)) > 4 * eps * equations.traffic(x, params)
+        slopes = jax.jacfwd(velocity)(x)
+        sizes = jnp.abs(slopes).max(axis=1)
+        sizes = jnp.where(sizes > 0, sizes, 1.0)
+        # The shift lets a guess settle on a continuum of roots, where the Jacobian is singular.
+        matrix = jnp.vstack([(slopes / sizes[:, None] - 64 * eps * jnp.eye(len(x)))[kept], laws])
+        miss = jnp.append((jnp.where(moving, velocity(x), 0.0) / sizes)[kept], laws @ (x - start))
+        return jnp.maximum(x - jnp.linalg.solve(matrix, miss), 0.1 * x)
+
+    def judge(x: Array) -> tuple[Array, Array, Array]:
+        # A formula such as 1 - X / K cancels within itself, which the traffic does not show.
+        terms = equations.traffic(x, params) + 0.01 * jnp.abs(jax.jacfwd(velocity)(x)) @ x
+        still = (jnp.abs(velocity(x)) <= 1e-12 * terms).all()
+        conserves = (jnp.abs(laws @ (x - start)) <= 1e-9 * jnp.abs(laws) @ (x + start)).all()
+        valid = equations.status(0.0, x, params, 1e-9 * x) == Status.OK
+        values, noise = eigenvalues(equations, x, params)
+        real, imag = (
+            jnp.where(jnp.abs(v) > 64 * noise, v, 0.0) for v in (values.real, values.imag)
+        )
+        return still & conserves & valid, x, jnp.sort(real + 1j * imag)[::-1]
+
+    def search(guess: Array) -> tuple[Array, Array]:
+        x = jax.lax.fori_loop(0, ITERATIONS, improve, guess)
+        floors = jnp.array(_SNAPS)[:, None] * jnp.maximum(x.max(), 1.0)
+        root, xs, values = jax.vmap(judge)(jnp.where(x < floors, 0.0, x))
+        regular = root & (values != 0).all(axis=1)
+        best = jnp.where(regular.any(), regular.argmax(), len(root) - 1 - root[::-1].argmax())
+        return jnp.where(root.any(), xs[best], jnp.nan), values[best]
+
+    return jax.vmap(search)(guesses)

@@ -1,0 +1,111 @@
+"""What can be read off a network's formulas: linearity, discontinuities, and its features."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+from saltus.method import Feature
+from saltus.network.expression import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    is_condition,
+    names_in,
+    rewrite,
+    to_text,
+    uses_time,
+    walk,
+)
+from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
+
+_JUMPS = (*COMPARISONS, "floor", "ceil")
+
+
+@functools.lru_cache(maxsize=256)
+def features(network: Network) -> dict[Feature, str]:
+    """What a method must support to take `network`, each with an example from it."""
+    found: dict[Feature, str] = {}
+    for reaction in () if isinstance(network.reactions, Transitions) else network.reactions:
+        if reaction.net_rate:
+            found.setdefault(Feature.NET_RATES, f"'{reaction}'")
+        if uses_time(reaction.rate):
+            found.setdefault(Feature.FORCING, f"'{reaction}'")
+            for step in steps_in(reaction.rate):
+                if uses_time(step) and uses_species(step, network):
+                    found.setdefault(Feature.COUNT_SWITCHES, to_text(step))
+    for event in network.events:
+        timed = not uses_species(event.when, network)
+        found.setdefault(Feature.TIMED_EVENTS if timed else Feature.COUNT_EVENTS, repr(event))
+        if any(k in network.params and uses_species(v, network) for k, v in event.assignments):
+            found.setdefault(Feature.RANDOM_PARAMETERS, repr(event))
+    return found
+
+
+def uses_species(expr: Expr, network: Network) -> bool:
+    return not network.species_index.keys().isdisjoint(names_in(expr))
+
+
+def assigned_params(network: Network) -> tuple[str, ...]:
+    """The parameters that some event sets."""
+    assigned = {name for event in network.events for name in event.set}
+    return tuple(name for name in network.params if name in assigned)
+
+
+def sets_counts(network: Network) -> bool:
+    return any(name in network.species_index for event in network.events for name in event.set)
+
+
+def is_linear(expr: Expr, varies: Callable[[Expr], bool]) -> bool:
+    """Whether `expr` is of at most the first degree in whatever `varies` looks for."""
+    if not (isinstance(expr, Call) and varies(expr)):
+        return True
+    varying = [varies(arg) for arg in expr.args]
+    linear = {"+": True, "neg": True, "*": sum(varying) == 1, "/": not varying[-1]}
+    return linear.get(expr.op, False) and all(is_linear(arg, varies) for arg in expr.args)
+
+
+def steps_in(expr: Expr) -> Iterator[Call]:
+    """Piecewise constant expressions that change where `expr` jumps or bends, innermost first."""
+    if not isinstance(expr, Call):
+        return
+    for arg in expr.args:
+        yield from steps_in(arg)
+    if expr.op in _JUMPS:
+        yield expr
+    if expr.op in ("==", "!="):  # the sides may cross between two floats
+        yield call(">=", *expr.args)
+    elif expr.op == "abs":
+        yield call(">", expr.args[0], Number(0.0))
+    elif expr.op in ("min", "max"):
+        yield from (call(">", *pair) for pair in itertools.combinations(expr.args, 2))
+    elif expr.op in ("where", "and", "or", "not"):
+        for test in expr.args[:1] if expr.op == "where" else expr.args:
+            if not is_condition(test):
+                yield call("!=", test, Number(0.0))
+
+
+def jumps_in_counts(network: Network) -> list[Call]:
+    """The tests and roundings of counts in the rates, other than guards such as X > 0."""
+    return [
+        node
+        for rate in network.rate_expressions()
+        for node in walk(rate)
+        if isinstance(node, Call)
+        and node.op in _JUMPS
+        and uses_species(node, network)
+        and not (isinstance(node.args[0], Name) and node.args[1:] == (Number(0.0),))
+    ]
+
+
+@functools.lru_cache(maxsize=256)
+def varies_smoothly(network: Network) -> bool:
+    """Whether some rate changes with time other than by switching."""
+
+    def without_jumps(node: Expr) -> Expr | None:
+        return Number(0.0) if isinstance(node, Call) and node.op in _JUMPS else None
+
+    return any(uses_time(rewrite(rate, without_jumps)) for rate in network.rate_expressions())

@@ -1,0 +1,191 @@
+"""What a theory method must provide, and all that the rest of the library may know of one.
+
+A method declares what it `supports`, and answers a `Request` at one point of a sweep. The driver
+does the rest: sweeps, precision, derivatives, failures and results.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from saltus.errors import Status
+from saltus.method import Feature, Method
+from saltus.network.expression import Expr, call
+from saltus.network.network import Network
+from saltus.network.sweep import Sweep, is_traced, standard_promotion
+
+if TYPE_CHECKING:
+    from saltus.theory.sizing import Trials
+
+V = TypeVar("V")
+Params: TypeAlias = Mapping[str, Array]
+Histograms: TypeAlias = tuple[tuple[str, int], ...]
+"""(species, the largest count to tabulate)."""
+
+
+class Moments(NamedTuple):
+    """Of the outputs, which are the species and then the observables, on the last axes."""
+
+    mean: Array
+    covariance: Array | None = None
+    histograms: Mapping[str, Array] = {}
+    """By species. The last entry of each is the probability of a count above its limit."""
+
+
+class Arrivals(NamedTuple):
+    probability: Array
+    """By outcome, as is `mean_time_to`."""
+    mean_time_to: Array
+    mean_time: Array
+    censored: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Request(Generic[V]):
+    """A question without its numbers. A solver is compiled once for each."""
+
+    network: Network
+    """Its default values are NaN: the real ones are in the `Inputs`."""
+
+    @property
+    def stop(self) -> Expr | None:
+        """Where the process need be followed no further."""
+        return None
+
+    def put_to(self, solver: "Solver", inputs: "Inputs") -> "Answer[V]":
+        """A request that only one method can answer may say here how that is done."""
+        return solver.solve(self, inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeCourse(Request[Moments]):
+    """`Moments` at each of the times."""
+
+    histograms: Histograms = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class LongRun(Request[Moments]):
+    """The stationary `Moments`, of the paths on which `given` has never failed."""
+
+    given: Expr | None = None
+    histograms: Histograms = ()
+
+    @property
+    def stop(self) -> Expr | None:
+        return None if self.given is None else call("not", self.given)
+
+
+@dataclasses.dataclass(frozen=True)
+class Passage(Request[tuple[Arrivals, Array]]):
+    """(`Arrivals`, the survival at each of the times), either of which may be None.
+
+    With no times, the arrivals are the eventual ones. With times, `extra` is the index of the one
+    by which they are wanted, or None if they are not.
+    """
+
+    until: tuple[Expr, ...]
+
+    @property
+    def stop(self) -> Expr:
+        return call("or", *self.until)
+
+
+class Inputs(NamedTuple):
+    """The numbers of one point of a sweep."""
+
+    params: Params
+    start: Array
+    """The initial counts, as floats."""
+    times: Array
+    """Sorted, and empty if the request is about infinite time."""
+    extra: Array | Mapping[str, Array] | None
+    """Whatever more the request needs."""
+
+
+class Answer(NamedTuple, Generic[V]):
+    values: V
+    """A tree of arrays: what the request asks for."""
+    status: Array | int = Status.OK
+    fields: Mapping[str, Array] = {}
+    """More fields of the result, such as `lost_probability`."""
+    doubts: Mapping[str, Array] = {}
+    """Warnings, and whether each applies."""
+    feedback: object = None
+    """Float arrays from which `Theory.discretise` can tell what to try next."""
+
+
+class Solver(Protocol):
+    """A pytree, whose static part decides what is compiled."""
+
+    def solve(self, request: Request, inputs: Inputs) -> Answer: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Theory(Method):
+    """A deterministic method. It defines either `solve`, or `discretise` if it has a size."""
+
+    supports: ClassVar[frozenset[Feature]] = frozenset({Feature.STATISTICS})
+    vectorises: ClassVar[bool] = False
+    """Whether to `vmap` the solver over a sweep and leave derivatives to it. Otherwise points are
+    solved in turn, and the solver need only pass forward-mode differentiation."""
+
+    def solve(self, request: Request, inputs: Inputs) -> Answer:
+        """The answer at one point, as a pure JAX function of the inputs."""
+        raise NotImplementedError
+
+    def discretise(self, request: Request, trials: "Trials") -> Sequence[Solver]:
+        """One solver for each of `trials.points`, or one for all, chosen from concrete values."""
+        return [_Unsized(self)]
+
+    def advice(self, request: Request, status: Status) -> str | None:
+        """What a failure means, and what to do about it."""
+        return None
+
+    def doubts(self, sweep: Sweep) -> list[str]:
+        """Warnings that can be given before solving."""
+        return []
+
+    def specialised(self, sweep: Sweep, times: ArrayLike | None = None) -> "Theory":
+        """This method with whatever it would choose from concrete values fixed, for tracing.
+
+        A state space or a mesh cannot be sized from traced parameters. `fit` calls this with its
+        current estimate, and again when it has moved, until the method no longer changes.
+        """
+        return self
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Unsized:
+    method: Theory
+
+    def solve(self, request: Request, inputs: Inputs) -> Answer:
+        return self.method.solve(request, inputs)
+
+
+@contextlib.contextmanager
+def precision(*inputs: object) -> Iterator[bool]:
+    """Compute in float64, unless `inputs` are traced. Yields whether they are."""
+    with own_arithmetic():
+        if is_traced(inputs):
+            yield True
+        else:
+            # Evaluating now keeps a call on plain numbers plain, even inside the caller's jit.
+            with jax.enable_x64(True), jax.core.eval_context():
+                yield False
+
+
+@contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """The usual rules of promotion, and no TF32 products, which a GPU would use for float32.
+
+    A rule of differentiation must ask for them again, since it can be traced after the call.
+    """
+    with standard_promotion(), jax.default_matmul_precision("highest"):
+        yield

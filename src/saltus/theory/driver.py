@@ -1,0 +1,260 @@
+"""From a question to its result, for every theory method: size, solve, judge and assemble."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from saltus.errors import SimulationError, Status, first_failure, warn
+from saltus.network.events import ENDLESS_EVENTS
+from saltus.network.expression import Condition
+from saltus.network.network import Network
+from saltus.network.sweep import Sweep, is_traced
+from saltus.results.base import origin
+from saltus.results.named import Named, Pairs
+from saltus.results.records import FirstPassage, Stationary, Statistics
+from saltus.theory.contract import (
+    Answer,
+    Inputs,
+    LongRun,
+    Moments,
+    Passage,
+    Request,
+    Solver,
+    Theory,
+    TimeCourse,
+    V,
+    precision,
+)
+from saltus.theory.derivatives import through_jacobian
+from saltus.theory.sizing import Trials, rows, stacked
+
+NO_TIMES = np.zeros(0)
+_ADVICE = {
+    Status.EVENT_LOOP: ENDLESS_EVENTS,
+    Status.INVALID_COUNT: "an event gave a negative or non-finite count. Guard its value with "
+    "max(0, ...).",
+    Status.SOLVER_FAILED: "the solver did not reach a finite answer.",
+}
+
+
+def statistics(
+    method: Theory, sweep: Sweep, times: ArrayLike, limits: Mapping[str, int]
+) -> Statistics:
+    if hasattr(method, "statistics"):
+        return method.statistics(sweep, times, limits)
+    answer = ask(method, TimeCourse(structure(sweep.network), tuple(limits.items())), sweep, times)
+    return Statistics(**origin(sweep, method), **_law_fields(sweep.network, answer), times=times)
+
+
+def stationary(
+    method: Theory, sweep: Sweep, given: Condition | None, limits: Mapping[str, int]
+) -> Stationary:
+    if hasattr(method, "statistics"):
+        return method.stationary(sweep, given, limits)  # type: ignore[attr-defined]
+    expr, text = (given.expr, given.text) if given else (None, None)
+    request = LongRun(structure(sweep.network), expr, tuple(limits.items()))
+    fields = _law_fields(sweep.network, ask(method, request, sweep))
+    return Stationary(**origin(sweep, method), **fields, given=text)
+
+
+def first_passage(
+    method: Theory,
+    sweep: Sweep,
+    until: Mapping[str, Condition],
+    times: ArrayLike | None,
+    t_max: float | None,
+) -> FirstPassage:
+    if hasattr(method, "statistics"):
+        return method.first_passage(sweep, until, times, t_max)  # type: ignore[attr-defined]
+    request = Passage(structure(sweep.network), tuple(c.expr for c in until.values()))
+    if t_max is not None:
+        xp = jnp if is_traced(times) else np
+        wanted = xp.append(NO_TIMES if times is None else times, t_max)
+        places = xp.argsort(xp.argsort(wanted))
+        answer = ask(method, request, sweep, xp.sort(wanted), places[-1])
+        survival = None if times is None else answer.values[1][..., places[:-1]]
+    else:
+        answer, survival = ask(method, request, sweep), None
+        if times is not None:
+            curve = ask(method, request, sweep, times)
+            status = answer.status + curve.status * (answer.status == Status.OK)
+            answer, survival = answer._replace(status=status), curve.values[1]
+    arrivals = answer.values[0]
+    return FirstPassage(
+        **{**origin(sweep, method), **answer.fields},
+        until=tuple((name, condition.text) for name, condition in until.items()),
+        t_max=t_max,
+        probability=Named.from_columns(list(until), arrivals.probability),
+        censored=arrivals.censored,
+        mean_time=arrivals.mean_time,
+        mean_time_to=Named.from_columns(list(until), arrivals.mean_time_to),
+        times=times,
+        survival=survival,
+        status=answer.status,
+    )
+
+
+def _law_fields(network: Network, answer: Answer[Moments]) -> dict[str, Any]:
+    (mean, covariance, histograms), names = answer.values, network.outputs
+    fields: dict[str, Any] = {**answer.fields, "status": answer.status}
+    fields["mean"] = Named.from_columns(names, mean)
+    if covariance is not None:
+        fields["variance"] = Named.from_columns(names, covariance.diagonal(axis1=-2, axis2=-1))
+        fields["covariance"] = Pairs(names, names, covariance)
+    if histograms:
+        fields["distribution"] = Named({k: h[..., :-1] for k, h in histograms.items()})
+        fields["mass_above"] = Named({k: h[..., -1][()] for k, h in histograms.items()})
+    if "nodes" in fields:
+        fields["nodes"] = Named.from_columns(network.species, fields["nodes"])
+    return fields
+
+
+@functools.lru_cache(maxsize=64)
+def structure(network: Network) -> Network:
+    """`network` without its default values, so that all that differ only in those compile once.
+
+    The values reach a solver as arguments. A default that was read instead would show as NaN.
+    """
+    return network.replaced(params=dict.fromkeys(network.params, math.nan), init={})
+
+
+def ask(
+    method: Theory,
+    request: Request[V],
+    sweep: Sweep,
+    times: ArrayLike = NO_TIMES,
+    extra: object = None,
+) -> Answer[V]:
+    """The answer at every point, with the axes of the sweep in front.
+
+    A plain call returns NumPy arrays, and raises if a point failed. A traced call cannot raise,
+    so the answer, and its gradient, are NaN wherever the status is not OK.
+    """
+    for doubt in method.doubts(sweep):
+        warn(doubt)
+    with precision(sweep.params, sweep.init, times, extra) as traced:
+        trials = trials_of(method, request, sweep, times, extra)
+        with precision():
+            solvers = method.discretise(request, trials)
+        answer = trials.answered(solvers)
+        if answer is None:
+            given = sweep.flat_params(), sweep.flat_init(method.whole_counts), times, extra
+            inputs = Inputs(*jax.tree.map(_fresh, given))
+            answer = _solve(method, request, solvers, trials.which, inputs)
+        if traced:
+            poison = jnp.where(answer.status == Status.OK, 1.0, jnp.nan)
+            values, fields = jax.tree.map(
+                lambda x: (x.T * poison).T, (answer.values, answer.fields)
+            )
+            answer = Answer(values, answer.status, fields)
+        else:
+            answer = jax.tree.map(np.asarray, answer)
+            _judge(method, request, sweep, answer)
+        return jax.tree.map(lambda leaf: leaf.reshape(sweep.shape + leaf.shape[1:])[()], answer)
+
+
+def trials_of(
+    method: Theory,
+    request: Request,
+    sweep: Sweep,
+    times: ArrayLike = NO_TIMES,
+    extra: object = None,
+) -> Trials:
+    def run(solver: Solver, *inputs: object) -> Answer:
+        with precision():
+            copies = jax.tree.map(_fresh, (solver, Inputs._make(inputs)))
+            return jax.tree.map(np.asarray, _solve_alike(request, method.vectorises, None, *copies))
+
+    return Trials(sweep, times, extra, method.whole_counts, run)
+
+
+def _fresh(value: ArrayLike) -> ArrayLike:
+    """A copy, because JAX remembers the precision in which it last saw a NumPy array."""
+    return value if is_traced(value) else np.array(value)
+
+
+def _judge(method: Theory, request: Request, sweep: Sweep, answer: Answer) -> None:
+    for point in np.flatnonzero(answer.status)[:1]:
+        raise failure(
+            method, request, Status(np.ravel(answer.status)[point]), sweep.describe(point)
+        )
+    for doubt, applies in answer.doubts.items():
+        for point in np.flatnonzero(applies)[:1]:
+            warn(f"{type(method).__name__}{sweep.describe(point)}: {doubt}")
+
+
+def failure(method: Theory, request: Request, status: Status, where: str = "") -> SimulationError:
+    advice = method.advice(request, status) or _ADVICE.get(status, status.name)
+    return SimulationError(f"{type(method).__name__} failed{where}: {advice}")
+
+
+def _solve(
+    method: Theory,
+    request: Request,
+    solvers: Sequence[Solver],
+    which: np.ndarray | None,
+    inputs: Inputs,
+) -> Answer:
+    """Point i has the solver `solvers[which[i]]`. Those of one shape are compiled together."""
+    solve = functools.partial(_solve_alike, request, method.vectorises)
+    if which is None or len(solvers) == 1:
+        return solve(None, jax.tree.map(_fresh, solvers[0]), inputs)._replace(feedback=None)
+    groups: dict[object, list[int]] = {}
+    for i, (leaves, shape) in enumerate(map(jax.tree.flatten, solvers)):
+        groups.setdefault((shape, *map(np.shape, leaves)), []).append(i)
+    parts, order = [], []
+    for members in groups.values():
+        order.append(points := np.flatnonzero(np.isin(which, members)))
+        alike, chosen = (
+            stacked([solvers[i] for i in members]),
+            np.searchsorted(members, which[points]),
+        )
+        some = Inputs(*rows(inputs[:2], points), *inputs[2:])
+        parts.append(solve(chosen, alike, some)._replace(feedback=None))
+    joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return rows(joined, np.argsort(np.concatenate(order)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_alike(
+    request: Request, vectorises: bool, chosen: Array | None, solvers: Solver, inputs: Inputs
+) -> Answer:
+    """`solvers` is one solver, or a stack of them from which each point has one `chosen`."""
+    params, starts, times = jax.tree.map(lambda x: jnp.asarray(x, float), inputs[:3])
+    # Traced times and counts have not been checked.
+    ordered = (jnp.diff(times, prepend=0.0) >= 0).all() & jnp.isfinite(times).all()
+    times = jnp.where(ordered, times, 0.0)
+    # Under the caller's jit the solvers are constants, which XLA would take minutes to fold.
+    solvers = jax.lax.optimization_barrier(solvers)
+
+    def in_floats(arguments: tuple[Solver, Inputs]) -> Answer:
+        answer = request.put_to(*arguments)
+        flags = jax.tree.map(lambda x: jnp.asarray(x, float), (answer.status, answer.doubts))
+        return answer._replace(status=flags[0], doubts=flags[1])
+
+    def at_point(point: tuple[Array | None, Mapping[str, Array], Array]) -> Answer:
+        index, params, start = point
+        solver = solvers if index is None else rows(solvers, index)
+        solve = in_floats if vectorises else through_jacobian(in_floats)
+        answer = solve((solver, Inputs(params, start, times, inputs.extra)))
+        means = answer.values.mean[..., : len(start)] if isinstance(answer.values, Moments) else 0
+        status = first_failure(
+            (~(jnp.isfinite(start) & (start >= 0)).all(), Status.INVALID_COUNT),
+            (~ordered, Status.SOLVER_FAILED),
+            (True, answer.status),
+            (~jnp.isfinite(means).all(), Status.SOLVER_FAILED),
+        )
+        return answer._replace(status=status)
+
+    points = chosen, params, starts
+    if len(starts) > 1:
+        return jax.vmap(at_point)(points) if vectorises else jax.lax.map(at_point, points)
+    # vmap would mask every loop's state, and a loop would hide the rule of differentiation.
+    return jax.tree.map(lambda leaf: leaf[None], at_point(rows(points, 0)))

@@ -1,0 +1,255 @@
+"""The one walk through time: smooth stretches, and the events at the breakpoints between them.
+
+A method says how to advance its state over a stretch, and how to carry it across a breakpoint.
+Breakpoints are found on the way, so their number may depend on traced values. The walk is a loop
+of unknown length, which only forward mode can differentiate; the driver sees to that.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from saltus.errors import ModelError, Status, first_failure
+from saltus.network.analysis import assigned_params
+from saltus.network.events import MAX_CASCADE, Events, Triggers, clock_after, seen_from
+from saltus.network.kinetics import named_values
+from saltus.network.network import Network
+from saltus.theory.contract import Params
+from saltus.theory.timeline.breakpoints import Breakpoint, delay, next_breakpoint, switches
+
+Cascade: TypeAlias = tuple[dict[str, Array], Triggers, Array, Array, int]
+State = TypeVar("State")
+Seen = TypeVar("Seen")
+
+MAX_BREAKPOINTS = 10**6
+MAX_LISTED = 2**16
+
+
+class Stretch(NamedTuple):
+    """The rules between two breakpoints. Keep the t that rates see within these times."""
+
+    params: Params
+    earliest: Array
+    latest: Array
+
+
+class Position(NamedTuple):
+    assigned: dict[str, Array]
+    """The parameters that events set."""
+    held: Array
+    """Which triggers were true at the last breakpoint."""
+    last: Breakpoint
+    next: Breakpoint
+    due: Array
+    """Outputs from this time on come after `next`."""
+    arrived: Array
+    """Whether the state has been advanced to `next`."""
+    crossed: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Crossing:
+    """One breakpoint, and what its events do."""
+
+    network: Network = dataclasses.field(metadata={"static": True})
+    point: Breakpoint
+    time: Array
+    """`point.at`, with its derivatives."""
+    left: Array
+    """A time at which the old formulas hold."""
+    held: Array
+    old_params: Params
+    params: Params
+
+    def jump(self, counts: Array) -> Array:
+        """Where the events send the float `counts`, (..., species). They are not checked."""
+
+        def moved(state: Array) -> Array:
+            values = self.fire(named_values(self.network, state, self.old_params), self.time)[0]
+            return jnp.stack([values[name] for name in self.network.species])
+
+        return jnp.vectorize(moved, signature="(n)->(n)")(counts)
+
+    def delay(self, params: Params, order: int) -> Array:
+        """For a method that carries its own derivatives: see `breakpoints.delay`."""
+        return delay(self.network, params, self.point, order)
+
+    def fire(self, values: Params, t: Array) -> tuple[dict[str, Array], Array]:
+        """The scalar species and parameters after the events, and whether those never ended.
+
+        As in the sampler, the first listed of the waiting events always goes next.
+        """
+        events, clock = _events(self.network.events), self.point.clock
+        if not events.events:
+            return dict(values), jnp.array(False)
+
+        def run_next(cascade: Cascade) -> Cascade:
+            changed, triggers, ran, failed, count = cascade
+            now = {**values, **changed}
+            triggers, event, clash = events.look(triggers, ran, now, t, clock)
+            new = events.assigned(triggers, event, now, t, clock)
+            changed = {name: jnp.where(*new[name], old) for name, old in changed.items()}
+            return changed, triggers, event, failed | clash, count + 1
+
+        targets = {k: jnp.asarray(values[k], t.dtype) for e in events.events for k in e.set}
+        changed, _, event, failed, _ = jax.lax.while_loop(
+            lambda cascade: (cascade[2] != -1) & (cascade[4] <= MAX_CASCADE),
+            run_next,
+            (
+                targets,
+                events.primed(self.held, jnp.zeros_like(clock)),
+                jnp.int32(-2),
+                jnp.array(False),
+                0,
+            ),
+        )
+        failed |= event >= 0
+        changed = {name: jnp.where(failed, jnp.nan, value) for name, value in changed.items()}
+        return {**values, **changed}, failed
+
+
+_events = functools.lru_cache(maxsize=256)(Events)
+
+
+def is_smooth(network: Network) -> bool:
+    return not (network.events or switches(network))
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """The time from 0 to `t_end`, for one value of each parameter."""
+
+    network: Network
+    params: Params
+    t_end: Array
+
+    def start(self) -> Position:
+        """Time 0 is a breakpoint too, which has been reached and is yet to be crossed."""
+        zero = jnp.zeros((), self.t_end.dtype)
+        origin = Breakpoint(zero, zero, zero, zero)
+        assigned = {
+            k: jnp.asarray(self.params[k], zero.dtype) for k in assigned_params(self.network)
+        }
+        held = _events(self.network.events).held_at_start(self.params, zero)
+        none = jnp.int32(0)
+        return Position(assigned, held, origin, origin, zero, jnp.array(True), none, none)
+
+    def cross(self, here: Position, counts: Array | None = None) -> tuple[Crossing, Position]:
+        """Pass `here.next`, and find the breakpoint after it.
+
+        `counts` matter only to an event that sets a parameter from a count.
+        """
+        network, point, old = self.network, here.next, {**self.params, **here.assigned}
+        left, time = jnp.maximum(point.before, here.last.after), self._time(here)
+        crossing = Crossing(network, point, time, left, here.held, old, old)
+        counts = jnp.zeros(len(network.species), time.dtype) if counts is None else counts
+        values, endless = crossing.fire(named_values(network, counts, old), time)
+        assigned = {name: values[name] for name in here.assigned}
+        params = old | assigned
+        holding = functools.partial(_events(network.events).holding, params)
+        held = holding(point.clock)
+
+        following, gave_up = next_breakpoint(network, params, point.after, self.t_end)
+        following = following._replace(clock=jnp.maximum(following.clock, point.clock))
+        # A strict trigger fires at the same instant, but after any output there.
+        again = point._replace(clock=clock_after(point.clock))
+        strict = (holding(again.clock) != held).any()
+        following = jax.tree.map(functools.partial(jnp.where, strict), again, following)
+        has_events = jnp.isfinite(following.at) & (holding(following.clock) != held).any()
+        due = jnp.where(has_events, seen_from(following.clock), following.before)
+        status = first_failure(
+            (endless, Status.EVENT_LOOP),
+            (gave_up | (here.crossed >= MAX_BREAKPOINTS), Status.SOLVER_FAILED),
+        )
+        arrived, crossed = jnp.array(False), here.crossed + 1
+        beyond = Position(assigned, held, point, following, due, arrived, crossed, status)
+        return dataclasses.replace(crossing, params=params), beyond
+
+    def _time(self, here: Position) -> Array:
+        return here.next.at + delay(self.network, {**self.params, **here.assigned}, here.next, 2)
+
+    def walk(
+        self,
+        times: Array,
+        state: State,
+        advance: Callable[[State, Stretch, Array], State],
+        cross: Callable[[State, Crossing], State],
+        observe: Callable[[State, Params, Array], Seen],
+        going: Callable[[State], Array] = lambda _: jnp.array(True),
+        counts: Callable[[State], Array | None] = lambda _: None,
+        start: Position | None = None,
+    ) -> tuple[Seen, State, Array]:
+        """What `observe` sees at each of the sorted `times`, the last state, and a status.
+
+        Args:
+            advance: carries the state to a time within a stretch.
+            cross: carries it over a breakpoint, the first of which is time 0.
+            going: false once the method has failed, or has nothing left to follow.
+            counts: the state's counts, if it has definite ones.
+            start: where the state is, if the method has itself crossed time 0.
+        """
+        if is_smooth(self.network):
+            whole = Stretch(
+                self.params, jnp.zeros_like(self.t_end), jnp.full_like(self.t_end, jnp.inf)
+            )
+
+            def visit(state: State, t: Array) -> tuple[State, Seen]:
+                state = advance(state, whole, t)
+                return state, observe(state, self.params, t)
+
+            state, seen = jax.lax.scan(visit, state, times)
+            return seen, state, jnp.int32(Status.OK)
+
+        def pass_over(walker: tuple[State, Position]) -> tuple[State, Position]:
+            crossing, beyond = self.cross(walker[1], counts(walker[0]))
+            return cross(walker[0], crossing), beyond
+
+        def reach(walker: tuple[State, Position], t: Array) -> tuple[tuple[State, Position], Seen]:
+            def leg(carry: tuple[State, Position, bool]) -> tuple[State, Position, bool]:
+                # A loop of one turn or none. Under vmap, a branch would always take both ways.
+                state, here = jax.lax.while_loop(lambda w: w[1].arrived, pass_over, carry[:2])
+                due = (here.due <= t) & (here.status == Status.OK)
+                # An output that is tied with a breakpoint can lie on the wrong side of it.
+                within = jax.lax.stop_gradient(jnp.clip(t, here.last.at, here.next.at))
+                end = jnp.where(due, self._time(here), within + (t - jax.lax.stop_gradient(t)))
+                latest = jnp.maximum(here.next.before, here.last.after)
+                stretch = Stretch({**self.params, **here.assigned}, here.last.after, latest)
+                state = advance(state, stretch, jnp.where(here.status == 0, end, here.last.at))
+                return state, here._replace(arrived=due & going(state)), False
+
+            state, here, _ = jax.lax.while_loop(
+                lambda carry: carry[2] | carry[1].arrived, leg, (*walker, True)
+            )
+            return (state, here), observe(state, {**self.params, **here.assigned}, t)
+
+        (state, here), seen = jax.lax.scan(reach, (state, start or self.start()), times)
+        return seen, state, here.status
+
+
+def crossings(
+    network: Network, params: Mapping[str, ArrayLike], t_end: float
+) -> Iterator[Crossing]:
+    """Every crossing up to `t_end`, for concrete values and in NumPy."""
+    here = Timeline(network, jax.tree.map(jnp.asarray, dict(params)), jnp.asarray(t_end)).start()
+    for _ in range(MAX_LISTED):
+        crossing, here = jax.tree.map(np.asarray, _cross(network, params, t_end, here))
+        yield crossing
+        if here.status != Status.OK or not here.due <= t_end:
+            return
+    raise ModelError(f"the rates switch or the events fire more than {MAX_LISTED} times.")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _cross(
+    network: Network, params: Params, t_end: Array, here: Position
+) -> tuple[Crossing, Position]:
+    return Timeline(network, params, jnp.asarray(t_end, float)).cross(here)
