@@ -1,6 +1,8 @@
 """The manual against the product: examples run, links lead somewhere, lists are whole."""
 
 import ast
+import dataclasses
+import inspect
 import re
 from pathlib import Path
 
@@ -53,9 +55,26 @@ def test_the_api_page_lists_exactly_the_exports():
     table = (ROOT / "docs/api.md").read_text("utf-8").partition("| Extra")[0]
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.M))
     assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(sl.__all__)
-    assert all(getattr(sl, name).__doc__ for name in sl.__all__)
     networks = (ROOT / "docs/networks.md").read_text("utf-8")
     assert all(f"| `{name}` |" in networks for name in sl.models.__all__)
+
+
+def written_docstring(thing):
+    """From the source, since a dataclass or a named tuple makes up a `__doc__` of its own."""
+    tree = ast.parse(inspect.getsource(thing))
+    return ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0])
+
+
+@dataclasses.dataclass
+class Undocumented:
+    x: int
+
+
+def test_every_export_has_a_docstring():
+    assert Undocumented.__doc__ and not written_docstring(Undocumented)
+    for module in sl, sl.models:
+        names = set(module.__all__) - {"__version__"}
+        assert [name for name in names if not written_docstring(getattr(module, name))] == []
 
 
 def test_imports_point_one_way():
