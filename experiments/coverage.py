@@ -26,7 +26,7 @@ def main():
         data = sl.statistics(network, TIMES, n=options.n, seed=seed)
         fits.append(sl.fit(network, data, {"ka": 1.0, "k": 10.0}, method=sl.LinearNoise()))
     chance = 100 * np.sqrt(0.95 * 0.05 / len(fits))
-    print(f"{len(fits)} repeats of {options.n} trajectories; expect 95 ± {chance:.1f}%")
+    print(f"{len(fits)} repeats of {options.n} trajectories; expect 95 +/- {chance:.1f}%")
     for name, truth in TRUTH.items():
         covered = np.mean([fit.interval[name][0] < truth < fit.interval[name][1] for fit in fits])
         scores = [(fit.params[name] - truth) / fit.stderr[name] for fit in fits]

@@ -5,6 +5,7 @@ python experiments/sis_transition.py [--trajectories 1000000] [--figures figures
 
 import argparse
 import math
+import sys
 import time
 from pathlib import Path
 
@@ -35,9 +36,9 @@ def compare(sweep, lambdas=(0.5, 1, 1.5, 2, 2.5, 3)):
         exact.mean["I"][:, 0],
     )
     gaps = (mean - truth) / np.sqrt(exact.variance["I"][:, 0] / sweep.n)
-    print(f"{'λ':>4} {'mean I':>10} {'stderr':>8} {'exact':>10} {'gap / stderr':>13}")
+    print(f"{'lambda':>6} {'mean I':>10} {'stderr':>8} {'exact':>10} {'gap / stderr':>13}")
     for row in zip(lambdas, mean, stderr, truth, gaps, strict=True):
-        print("{:4.1f} {:10.4f} {:8.4f} {:10.4f} {:13.2f}".format(*row))
+        print("{:6.1f} {:10.4f} {:8.4f} {:10.4f} {:13.2f}".format(*row))
     return gaps
 
 
@@ -61,6 +62,7 @@ if __name__ == "__main__":
     parser.add_argument("--trajectories", type=int, default=10**6)
     parser.add_argument("--figures", type=Path, default=Path("figures"))
     arguments = parser.parse_args()
+    sys.stdout.reconfigure(errors="backslashreplace")  # the path may be in any script
     result = run(arguments.trajectories)
     compare(result)
     arguments.figures.mkdir(parents=True, exist_ok=True)

@@ -58,7 +58,7 @@ def compare(name, device, ax):
         lines[label] = setup, warm[-1] / sizes[-1]
     ax.set(title=name, xlabel="trajectories", ylabel="total time (s)")
     setup, each = lines.pop("saltus")
-    print(f"{name}: saltus takes {setup:.1f} s once, then {each * 1e6:.1f} µs a path")
+    print(f"{name}: saltus takes {setup:.1f} s once, then {each * 1e6:.1f} microseconds a path")
     for label, (peer_setup, peer_each) in lines.items():
         size = (setup - peer_setup) / (peer_each - each)
         print(

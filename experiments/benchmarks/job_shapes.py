@@ -74,7 +74,7 @@ def approximate(simulate):
         print(
             f"{type(method).__name__} at N = 10^6: {direct / (took / paths.n):.0f} times Direct; "
             f"mean off by {infected.mean() / exact.mean['I'][0] - 1:+.4%}, variance by "
-            f"{infected.var() / exact.variance['I'][0] - 1:+.1%} ± {np.sqrt(2 / paths.n):.1%}"
+            f"{infected.var() / exact.variance['I'][0] - 1:+.1%} +/- {np.sqrt(2 / paths.n):.1%}"
         )
 
 

@@ -26,6 +26,8 @@ STYLE = {
     "legend.frameon": False,
     "lines.linewidth": 1.2,
 }
+SPELLINGS = {"β": "beta", "ε": "eps", "λ": "lambda", "μ": "mu", "ν": "nu", "ω": "omega"}
+SPELLINGS |= {"–": "-", "−": "-", "⇌": "<->"}
 
 
 class Table(NamedTuple):
@@ -59,7 +61,7 @@ class Sheet:
         for name, values in theory.items():
             gaps = (estimate - values) / np.where(stderr > 0, stderr, np.nan)
             columns += [_column(name, values.round(12), ".6g"), _column("z", gaps, "+.1f")]
-        print(f"\n{title}", *map("  ".join, zip(*columns, strict=True)), sep="\n  ")
+        print(f"\n{_ascii(title)}", *map("  ".join, zip(*columns, strict=True)), sep="\n  ")
 
     def compare_mean(self, title, at, result, name, theory):
         self.compare(title, at, result.mean[name], result.stderr[name], theory)
@@ -78,8 +80,14 @@ class Sheet:
             self.figure.savefig(path)
 
 
+def _ascii(text):
+    """Printed text must suit any code page, whereas figures may use any symbol."""
+    return text.translate(str.maketrans(SPELLINGS)).encode("ascii", "backslashreplace").decode()
+
+
 def _column(heading, values, form):
     cells = [heading, *(v if isinstance(v, str) else format(v, form) for v in values.flat)]
+    cells = [_ascii(cell) for cell in cells]
     return [cell.rjust(max(map(len, cells))) for cell in cells]
 
 
@@ -100,7 +108,7 @@ def finish(ax, title, xlabel, ylabel, loc="best", **settings):
 
 def main(description, **scripts):
     """Run each script's function, and write its figure under the script's name."""
-    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser = argparse.ArgumentParser(description=_ascii(description.splitlines()[0]))
     parser.add_argument("--figures", type=Path, default="figures", help="the directory to write to")
     parser.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
     arguments = parser.parse_args()
@@ -109,4 +117,4 @@ def main(description, **scripts):
             sheet = run()
             sheet.save(path := arguments.figures / f"{name}.{arguments.format}")
         plt.close(sheet.figure)
-        print(f"\nwrote {path}")
+        print(_ascii(f"\nwrote {path}"))

@@ -1,5 +1,6 @@
 """Each script of the gallery runs at a small size, and its numbers are the known ones."""
 
+import ast
 import importlib
 import runpy
 import sys
@@ -23,6 +24,24 @@ def scripts_on_the_path(monkeypatch):
     monkeypatch.syspath_prepend(EXPERIMENTS)
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def output_suits_any_code_page(capsys):
+    yield
+    printed = capsys.readouterr().out
+    assert printed.isascii() and "\\u" not in printed and "\\x" not in printed
+
+
+def test_no_script_prints_a_literal_outside_ascii():
+    """This covers the benchmarks too, which take too long to run here."""
+    calls = [
+        ast.unparse(node)
+        for script in EXPERIMENTS.rglob("*.py")
+        for node in ast.walk(ast.parse(script.read_text("utf-8")))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "print"
+    ]
+    assert calls and [call for call in calls if not call.isascii()] == []
 
 
 def run(script, **sizes):

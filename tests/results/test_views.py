@@ -1,6 +1,8 @@
 """The repr and the dataset."""
 
+import contextlib
 import dataclasses
+import io
 
 import handmade
 import jax
@@ -16,6 +18,17 @@ def test_the_repr_gives_the_question_and_the_answer():
     assert "mean at t = 2.5: A = 7 ± 1, B = 8 ± 1, half = 9 ± 1" in text
     assert "P(A > 2): up to 0.125" in text
     assert "FAILED" not in text
+
+
+@pytest.mark.parametrize(
+    ("encoding", "shown"),
+    [("utf-8", "λ = 0 ± 0"), ("cp1252", r"\u03bb = 0 ± 0"), ("cp866", r"\u03bb = 0 +/- 0")],
+)
+def test_a_result_prints_under_any_code_page(encoding, shown):
+    result = sl.statistics(sl.Network("λ -> 0 @ 1"), [1], n=2)
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as stream:
+        print(result, flush=True)
+    assert shown in stream.buffer.getvalue().decode(encoding)
 
 
 def test_the_repr_stays_short_for_a_large_result():
@@ -74,6 +87,7 @@ def test_values_that_vary_together_share_an_axis():
 
 
 @pytest.mark.parametrize("name", ["time", "mean", "λ", "species", "status", "X_count", "sweep_0"])
+@pytest.mark.lowest
 def test_no_name_clashes(name, tmp_path):
     network = sl.Network(f"X -> 0 @ {name} * {name}_", {name: 1, f"{name}_": 1})
     result = handmade.statistics(sl.grid(**{name: [1, 2], f"{name}_": [3, 4, 5]}), network)

@@ -31,5 +31,5 @@ def test_means_and_variances(case):
 
 def test_a_wrong_model_fails():
     case = Path(FOLDER) / "00001"
-    text = (case / "00001-sbml-l3v1.xml").read_text().replace('"0.11"', '"0.111"')
+    text = (case / "00001-sbml-l3v1.xml").read_text("utf-8").replace('"0.11"', '"0.111"')
     assert not suite.verdict(suite.sl.Network.from_sbml(text), case, N, seed=0)[1]

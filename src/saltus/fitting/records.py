@@ -19,6 +19,7 @@ from saltus.fitting.uncertainty import Uncertainty
 from saltus.results.base import Result, array, record, setting
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
+from saltus.results.summary import printable
 from saltus.theory.contract import precision
 
 LEVEL = 0.95
@@ -101,7 +102,7 @@ class Fit(Result):
 
     def summary(self) -> str:
         """The estimates, their errors, the goodness of fit and any warnings, as text."""
-        return report.summary(self)
+        return printable(report.summary(self))
 
     def loss(self, values: Mapping[str, Any]) -> Any:
         """The negative log-likelihood, up to a constant, as a pure JAX function of the unknowns.

@@ -1,6 +1,7 @@
 """The repr of a result: what was asked, the gist of the answer, and whatever casts doubt on it."""
 
 import dataclasses
+import sys
 import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -37,7 +38,15 @@ def describe(result: Any, answer: Callable[[], list[str]]) -> str:
     lines += textwrap.wrap(
         "fields: " + ", ".join(array_fields(result)), 96, subsequent_indent=" " * 8
     )
-    return "\n  ".join([f"{type(result).__name__}({', '.join(call)})", *lines])
+    return printable("\n  ".join([f"{type(result).__name__}({', '.join(call)})", *lines]))
+
+
+def printable(text: str) -> str:
+    """`text`, respelled wherever `print` would fail on it under a legacy code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+/-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def method_text(method: Method) -> str:

@@ -183,7 +183,7 @@ def _warn_if_unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray
         message = (
             f"the run has not settled{ensemble.sweep.describe(point)}: the "
             f"{('mean', 'variance')[moment]} of {ensemble.network.outputs[output]} differs by "
-            f"{change[point, moment, output]:.3g} ± {stderr[point, moment, output]:.2g} between "
+            f"{change[point, moment, output]:.3g} +/- {stderr[point, moment, output]:.2g} between "
             "its first and second halves. Raise burn_in, or pass given= if paths are dying out."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
