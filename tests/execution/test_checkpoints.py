@@ -136,6 +136,7 @@ def test_runs_that_open_one_new_file_together_share_it_only_if_they_agree(tmp_pa
 
 
 @pytest.mark.parametrize(("longest_row", "version"), [(10**6, 1), (2000, 2)])
+@pytest.mark.lowest
 def test_a_chunk_may_be_longer_than_a_row_of_sqlite(tmp_path, monkeypatch, longest_row, version):
     path, connect = tmp_path / "run", sqlite3.connect
 

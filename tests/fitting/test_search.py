@@ -33,6 +33,7 @@ def fit():
     return fit_outbreak()
 
 
+@pytest.mark.lowest
 def test_the_published_estimates(fit):
     assert fit.converged and fit.identifiable and not fit.poor
     assert dict(fit.params) == pytest.approx({"beta": BETA, "nu": NU}, abs=1e-5)
@@ -83,6 +84,7 @@ def test_too_few_steps_are_reported():
     assert "did not converge" in str(caught[0].message) and "NOT CONVERGED" in repr(short)
 
 
+@pytest.mark.lowest
 def test_another_optimizer():
     other = fit_outbreak(optimizer=optax.adam(0.03))
     assert other.converged and other.steps > 30

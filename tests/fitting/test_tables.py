@@ -72,6 +72,7 @@ def test_a_header_is_found_in_its_own_code_page():
         pd.read_csv(io.StringIO(SEMICOLONS), sep=";"),
     ],
 )
+@pytest.mark.lowest
 def test_frames_give_the_same_fit(frame):
     assert_same_as_clean(fit_outbreak(frame))
 

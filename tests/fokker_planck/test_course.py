@@ -46,6 +46,7 @@ def test_decay_keeps_its_width_at_any_population(N):
     np.testing.assert_allclose(law.variance["X"], N * left * (1 - left), rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.lowest
 def test_birth_and_death_is_binomial_plus_poisson():
     law, counts = birth_death(ka=100, k=0.5, N=80), np.arange(301)
     for histogram, left in zip(law.distribution["X"], np.exp(-TIMES / 2), strict=True):

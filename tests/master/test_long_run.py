@@ -63,6 +63,7 @@ def test_sis_dies_out_however_long_that_takes():
     assert sl.stationary(sl.models.sis(N=10_000), method=MASTER).mean["I"] == 0
 
 
+@pytest.mark.lowest
 def test_sis_quasi_stationary_law():
     network = sl.models.sis(N=100)
     result = sl.stationary(network, params={"lam": [0.5, 1, 2]}, given="I > 0", method=MASTER)
@@ -77,6 +78,7 @@ def test_unbounded_growth_has_no_stationary_law():
         sl.stationary(sl.models.poisson(), method=MASTER)
 
 
+@pytest.mark.lowest
 def test_generator_of_sis_with_a_rate_far_below_rounding():
     chain = sl.generator(sl.models.sis(N=3), init={"S": 2, "I": 1})
     assert chain.states["I"].tolist() == [3, 2, 1, 0]

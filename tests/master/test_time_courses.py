@@ -32,6 +32,7 @@ def test_decay_in_a_sweep_that_changes_the_space():
     assert_allclose(result.distribution["X"][:, :, 0], exact, atol=1e-13)
 
 
+@pytest.mark.lowest
 def test_birth_death_is_binomial_plus_poisson():
     result = sl.statistics(
         sl.models.birth_death(N=20), [300], distribution={"X": 40}, method=MASTER
@@ -84,6 +85,7 @@ def test_michaelis_menten_with_fast_binding():
 
 
 @pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.lowest
 def test_rates_that_vary_with_a_narrow_pulse(stiff):
     network = sl.Network("0 -> X @ 5 * (1 + sin(t)) + 100 * exp(-(t - 3)^2 / 1e-4); X -> 0 @ 1")
     result = sl.statistics(

@@ -76,6 +76,7 @@ def test_single_precision_copes_with_stiffness_and_flags_failure():
     assert_allclose(slope[0], (above - below) / 2e-5, rtol=1e-4)
 
 
+@pytest.mark.lowest
 def test_a_stationary_state_is_differentiated_implicitly(float64):
     def steady(lam):
         result = sl.stationary(sl.models.sis(), method=sl.LinearNoise(), params={"lam": lam})

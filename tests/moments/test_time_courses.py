@@ -22,6 +22,7 @@ SIS = sl.models.sis()
 
 
 @pytest.mark.parametrize("method", [sl.MeanField(), sl.LinearNoise(), sl.GaussianClosure()])
+@pytest.mark.lowest
 def test_linear_networks_have_their_exact_moments(method):
     result = sl.statistics(LINEAR, TIMES, method=method)
     alive, in_a = np.exp(-0.4 * TIMES), 2 / 3 + np.exp(-1.5 * TIMES) / 3
@@ -114,6 +115,7 @@ def test_many_reactions_of_few_shapes_each_keep_their_own_constants():
     assert_allclose([mean[f"X{i}"][0] for i in range(10)], exact)
 
 
+@pytest.mark.lowest
 def test_robertsons_stiff_problem_needs_few_steps():
     network = sl.Network("A -> B @ 0.04; 2 B -> B + C @ 3e7; B + C -> A + C @ 1e4", init={"A": 1})
     times = [0.4, 40, 4e5, 4e9]

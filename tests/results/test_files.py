@@ -41,6 +41,7 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.lowest
 def test_a_result_comes_back_from_a_file_and_from_a_pickle(name, tmp_path):
     result = RESULTS[name]()
     result.save(tmp_path / "result.nc")

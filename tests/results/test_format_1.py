@@ -28,6 +28,7 @@ CONTENTS = {
 
 
 @pytest.mark.parametrize("name", CONTENTS)
+@pytest.mark.lowest
 def test_an_old_file_still_holds_what_was_put_in_it(name):
     result, method = CONTENTS[name]
     handmade.assert_same(sl.load(FOLDER / f"{name}.nc"), dataclasses.replace(result, method=method))

@@ -90,6 +90,7 @@ def test_a_sweep_is_drawn_against_its_parameter_or_against_time():
     assert handmade.stationary({"k": np.geomspace(1, 1e3, 7)}).plot().get_xscale() == "log"
 
 
+@pytest.mark.lowest
 def test_two_axes_make_a_map_and_at_holds_one_fixed():
     result = handmade.stationary(sl.grid(k=[1, 2, 3], q=[5, 6]))
     ax = result.plot("B")

@@ -62,6 +62,7 @@ def test_every_kind_of_result_is_covered():
 
 @pytest.mark.filterwarnings("ignore:.*had not arrived:saltus.AccuracyWarning")
 @pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.lowest
 def test_round_trip(name, tmp_path):
     result = QUESTIONS[name]()
     assert type(result).__name__ == name.partition(",")[0]

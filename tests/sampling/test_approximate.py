@@ -11,6 +11,7 @@ both = pytest.mark.parametrize("method", [sl.TauLeap(), sl.Langevin()], ids=["Ta
 
 
 @both
+@pytest.mark.lowest
 def test_sis_in_a_large_population(method):
     """At N = 10^6 the logistic curve and van Kampen's variance are right to about 1e-5."""
     n, times = 20_000, np.array([1.0, 8.0])

@@ -11,6 +11,7 @@ SIS = sl.models.sis(N=30)
 
 
 @pytest.mark.parametrize("method", [sl.Direct(), sl.FirstReaction()], ids=repr)
+@pytest.mark.lowest
 def test_sis_has_the_law_of_its_master_equation(method):
     times, lams = [0.1, 1, 5], [0.5, 2.0]
     infected = sl.simulate(

@@ -10,6 +10,7 @@ SIS = sl.models.sis(N=30)
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.lowest
 def test_paths_inside_jit_and_vmap_have_the_exact_law(x64):
     def path(key, lam):
         return sl.sample_path(SIS, [0, 1], key, params={"lam": lam})

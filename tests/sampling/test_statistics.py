@@ -41,6 +41,7 @@ def test_one_trajectory_has_no_variance_to_report():
     assert np.isnan(result.variance["I"]).all() and np.isfinite(result.mean["I"]).all()
 
 
+@pytest.mark.lowest
 def test_a_progress_bar_counts_every_path(capsys):
     sl.statistics(SIS, [1], n=5000, progress=True)
     assert "100%" in capsys.readouterr().err

@@ -295,6 +295,7 @@ MATH = {
 
 
 @pytest.mark.parametrize("formula", MATH, ids=lambda formula: formula[:30])
+@pytest.mark.lowest
 def test_mathml(formula):
     network = read(species("S", 0), parameter("x", X), reaction("-> S", formula))
     assert rates(network) == pytest.approx([MATH[formula]], rel=1e-12, nan_ok=True)
@@ -396,6 +397,7 @@ def test_optional_packages_do_no_harm():
         ("sbml", "html", "not valid"),
     ],
 )
+@pytest.mark.lowest
 def test_a_malformed_file_gives_the_message_and_line_of_libsbml(old, new, message):
     with pytest.raises(sl.ModelError, match=message):
         sl.Network.from_sbml(document(*DECAY).replace(old, new))

@@ -26,6 +26,7 @@ MODELS = [getattr(sl.models, name)() for name in sl.models.__all__]
 
 
 @pytest.mark.parametrize("network", [AWKWARD, *MODELS], ids=["awkward", *sl.models.__all__])
+@pytest.mark.lowest
 def test_a_written_file_is_valid_and_reads_back_equal(network, tmp_path):
     text = network.to_sbml(tmp_path / "model.xml")
     assert (tmp_path / "model.xml").read_bytes().decode() == text
