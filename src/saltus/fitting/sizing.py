@@ -9,10 +9,10 @@ from saltus.fitting.objective import Objective
 from saltus.fitting.observations import Question
 from saltus.network.analysis import jumps_in_counts
 from saltus.network.sweep import make_sweep
+from saltus.theory.fokker_planck.domain import reduced_coordinates
 from saltus.theory.fokker_planck.method import FokkerPlanck
-from saltus.theory.fokker_planck.plane import plane_of
+from saltus.theory.master.bounds import unbounded
 from saltus.theory.master.method import MasterEquation
-from saltus.theory.master.pilot import unbounded
 from saltus.theory.moments.method import LinearNoise, MomentMethod
 
 _SPACING = 0.25
@@ -42,7 +42,9 @@ def sized_for(objective: Objective, point: np.ndarray, stuck: Objective | None =
 def _refined(question: Question) -> Question:
     method = question.method
     assert isinstance(method, FokkerPlanck)
-    cells = _FINER_MESHES[plane_of(question.network).dimension].get(method.cells, method.cells)
+    cells = _FINER_MESHES[reduced_coordinates(question.network).dimension].get(
+        method.cells, method.cells
+    )
     return dataclasses.replace(question, method=dataclasses.replace(method, cells=cells))
 
 

@@ -9,26 +9,29 @@ import numpy as np
 
 from saltus.errors import Status
 from saltus.theory import schedule
-from saltus.theory.fokker_planck import frame, scheme
-from saltus.theory.fokker_planck.long_run import Arrivals
-from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
-from saltus.theory.fokker_planck.region import (
-    Problem,
+from saltus.theory.contract import Arrivals
+from saltus.theory.fokker_planck import moving_mesh, scheme
+from saltus.theory.fokker_planck.domain import (
     Region,
+    Setup,
     ahead_of,
     outcome_at_start,
     region_of,
 )
-from saltus.theory.fokker_planck.stepping import transport
-from saltus.theory.fokker_planck.summary import Summary, disagreement, summarise
-from saltus.theory.fokker_planck.verdict import (
+from saltus.theory.fokker_planck.error_estimate import (
     EDGE_LIMIT,
     INVALID_LIMIT,
-    Verdict,
+    ErrorEstimate,
+    compared,
+    disagreement,
+    estimate,
     largest,
     need_of_cells,
-    verdict,
+    omits_a_time,
 )
+from saltus.theory.fokker_planck.mesh import Mesh, MeshLaw, fitted_window, law_on_mesh
+from saltus.theory.fokker_planck.moving_mesh import transport
+from saltus.theory.markov.long_run import arrivals_from
 
 ALL_ARRIVED = 1e-18
 STEP_COST = 50
@@ -75,56 +78,55 @@ class Horizon(NamedTuple):
 
 
 def statistics(
-    problem: Problem, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
-) -> tuple[Summary, Verdict]:
-    def report(problem: Problem, state: State, params: Mapping[str, Any], t: Any) -> Summary:
+    problem: Setup, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
+) -> tuple[MeshLaw, ErrorEstimate]:
+    def report(problem: Setup, state: State, params: Mapping[str, Any], t: Any) -> MeshLaw:
         mesh = Mesh.uniform(state.window, problem.cells)
-        return summarise(problem, state.region, mesh, state.law, params, t)
+        return law_on_mesh(problem, state.region, mesh, state.law, params, t)
 
     fine, coarse, judge = _on_two_meshes(problem, horizon, report, params, start, times)
     return fine, judge(disagreement(fine, coarse), undefined=fine.undefined())
 
 
 def passage(
-    problem: Problem,
+    problem: Setup,
     horizon: Horizon,
     tolerance: Any,
     params: Mapping[str, Any],
     start: Any,
     times: Any,
-) -> tuple[tuple[Arrivals, Any], Verdict]:
+) -> tuple[tuple[Arrivals, Any], ErrorEstimate]:
     """The arrivals up to the last of `times`, and the survival at each."""
 
     def arrivals(arrived: Any, survival: Any) -> Arrivals:
-        chance, time = arrived[-1]
-        return Arrivals(chance, time / chance, time.sum() / chance.sum(), survival[-1])
+        return arrivals_from(arrived[-1, 0], arrived[-1, 1], survival[-1])
 
     fine, coarse, judge = _on_two_meshes(problem, horizon, _tally, params, start, times)
-    answer, error = arrivals(*fine).compared(arrivals(*coarse), tolerance)
+    answer, error = compared(arrivals(*fine), arrivals(*coarse), tolerance)
     return (answer, fine[1]), judge(largest(error, fine[1] - coarse[1]), answer)
 
 
 def survival(
-    problem: Problem, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
-) -> tuple[Any, Verdict]:
+    problem: Setup, horizon: Horizon, _: Any, params: Mapping[str, Any], start: Any, times: Any
+) -> tuple[Any, ErrorEstimate]:
     fine, coarse, judge = _on_two_meshes(problem, horizon, _tally, params, start, times)
     return fine[1], judge(largest(fine[1] - coarse[1]))
 
 
-def _tally(_: Problem, state: State, *__: Any) -> tuple[Any, Any]:
+def _tally(_: Setup, state: State, *__: Any) -> tuple[Any, Any]:
     return state.arrived, state.survival
 
 
 def _on_two_meshes(
-    problem: Problem,
+    problem: Setup,
     horizon: Horizon,
     report: Callable[..., Any],
     params: Mapping[str, Any],
     start: Any,
     times: Any,
-) -> tuple[Any, Any, Callable[..., Verdict]]:
+) -> tuple[Any, Any, Callable[..., ErrorEstimate]]:
     """(fine reports, coarse reports, a function from their disagreement to the verdict)."""
-    table = schedule.timetable(problem.plane.network, params, times[-1], horizon.stretches)
+    table = schedule.timetable(problem.reduced.network, params, times[-1], horizon.stretches)
     inputs = table, start, times
     last, fine = _evolve(problem, horizon, report, *inputs)
     rough, coarse = _evolve(problem.reference(), horizon, report, *jax.lax.stop_gradient(inputs))
@@ -138,15 +140,17 @@ def _on_two_meshes(
     }
     need = need_of_cells(problem, rough.watch.diffusion, watch.reach)
 
-    def judge(error: Any, arrivals: Arrivals | None = None, undefined: Any = False) -> Verdict:
-        omitted = arrivals is not None and arrivals.omitted(watch.beyond_mesh)
-        return verdict(error, failures | {Status.UNPHYSICAL: undefined}, need, omitted)
+    def judge(
+        error: Any, arrivals: Arrivals | None = None, undefined: Any = False
+    ) -> ErrorEstimate:
+        omitted = arrivals is not None and omits_a_time(arrivals, watch.beyond_mesh)
+        return estimate(error, failures | {Status.UNPHYSICAL: undefined}, need, omitted)
 
     return fine, coarse, judge
 
 
 def _evolve(
-    problem: Problem,
+    problem: Setup,
     horizon: Horizon,
     report: Callable[..., Any],
     table: schedule.Timetable,
@@ -179,10 +183,10 @@ def _evolve(
     return jax.lax.scan(reach, _initial(problem, table.row(0), start), times)
 
 
-def _initial(problem: Problem, row: schedule.Timetable, start: Any) -> State:
-    start = schedule.jump(problem.plane.network, row, start)
+def _initial(problem: Setup, row: schedule.Timetable, start: Any) -> State:
+    start = schedule.jump(problem.reduced.network, row, start)
     region = region_of(problem, row.params, start)
-    point = start[problem.plane.coordinates]
+    point = start[problem.reduced.independent]
     window = fitted_window(problem, region, jnp.stack([point, point]))
     law = Mesh.uniform(window, problem.cells).deposit(point, 1.0)
     zero = jnp.zeros((), law.dtype)
@@ -195,19 +199,19 @@ def _initial(problem: Problem, row: schedule.Timetable, start: Any) -> State:
 
 
 def _step(
-    problem: Problem, horizon: Horizon, table: schedule.Timetable, state: State, duration: Any
+    problem: Setup, horizon: Horizon, table: schedule.Timetable, state: State, duration: Any
 ) -> State:
     """One step, with the rates frozen at its middle."""
-    row, region, plane = table.row(state.stretch), state.region, problem.plane
+    row, region, plane = table.row(state.stretch), state.region, problem.reduced
     t, left = row.time + state.elapsed, duration - state.elapsed
     now = jnp.maximum(t, row.stop.after)
-    step, wanted = frame.plan_step(
+    step, wanted = moving_mesh.plan_step(
         problem, region, row.params, state.window, state.law, now, left, state.pace
     )
     last = step >= left
     step = jnp.where(last, left, step)
-    window, mesh, travel = frame.moved(problem, region, state.window, wanted)
-    field = scheme.field_on(problem, region, mesh, row.params, t + step / 2)
+    window, mesh, travel = moving_mesh.moved(problem, region, state.window, wanted)
+    field = scheme.coefficients_on(problem, region, mesh, row.params, t + step / 2)
     flow = transport(plane, mesh, field, travel / step)
     law, stages = flow.advance(state.law, step, horizon.max_steps - state.watch.stages)
 
@@ -219,7 +223,7 @@ def _step(
     )
     if problem.lattice:  # it must not move or stretch, as it would for a region that outgrew it
         watch = watch._replace(edge=watch.edge + (travel.any() | ~mesh.sees_every_count()))
-    if problem.stops:
+    if problem.boundaries:
         ahead = ahead_of(problem, region, mesh.open_sides(region, law > 0))
         watch = watch._replace(beyond_mesh=old.beyond_mesh | ahead)
     if plane.dimension == 2:
@@ -227,7 +231,7 @@ def _step(
         watch = watch._replace(
             diffusion=old.diffusion + diffusion, reach=jnp.maximum(old.reach, law)
         )
-        pace = frame.next_pace(problem, state.pace, (state.window, state.law), (window, law))
+        pace = moving_mesh.next_pace(problem, state.pace, (state.window, state.law), (window, law))
         state = state._replace(pace=jnp.where(last, jnp.minimum(pace, state.pace), pace))
     state = state._replace(
         elapsed=jnp.where(last, duration, state.elapsed + step),
@@ -238,9 +242,9 @@ def _step(
     return _collect(problem, state, field.outcome, t + step / 2)
 
 
-def _collect(problem: Problem, state: State, outcome: Any, t: Any) -> State:
+def _collect(problem: Setup, state: State, outcome: Any, t: Any) -> State:
     """Take what has reached a stop out of the law, as having arrived at time `t`."""
-    if not problem.stops:
+    if not problem.boundaries:
         return state
     shares = jnp.stack([state.law.sum(where=outcome == k) for k in range(problem.outcomes)])
     remaining = state.law.sum(where=outcome < 0)
@@ -252,9 +256,9 @@ def _collect(problem: Problem, state: State, outcome: Any, t: Any) -> State:
     )
 
 
-def _cross(problem: Problem, table: schedule.Timetable, state: State) -> State:
+def _cross(problem: Setup, table: schedule.Timetable, state: State) -> State:
     """Enter the next stretch, and move the law to wherever its events send it."""
-    plane, row = problem.plane, table.row(state.stretch + 1)
+    plane, row = problem.reduced, table.row(state.stretch + 1)
     zero = jnp.zeros_like(state.elapsed)
     state = state._replace(stretch=state.stretch + 1, elapsed=zero, pace=zero + 1)
     if not any(name in plane.network.species_index for e in plane.network.events for name in e.set):
@@ -263,7 +267,7 @@ def _cross(problem: Problem, table: schedule.Timetable, state: State) -> State:
         )
     nodes = Mesh.uniform(state.window, problem.cells).nodes().reshape(state.law.size, -1)
     counts = schedule.jump(plane.network, row, state.region.origin + nodes @ plane.link.T)
-    mass, points = state.law.ravel(), counts[:, plane.coordinates]
+    mass, points = state.law.ravel(), counts[:, plane.independent]
     mean = mass @ counts
     # The law must still lie on one plane: an event may change a conserved total, but not spread it.
     stray = jnp.abs(plane.origin(counts - mean)).max(axis=1) > 0.01 + 1e-5 * mean.max()

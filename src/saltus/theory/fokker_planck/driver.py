@@ -14,8 +14,8 @@ from saltus.errors import Status
 from saltus.network.sweep import Sweep, is_traced
 from saltus.theory.base import precision
 from saltus.theory.fokker_planck.course import Horizon
-from saltus.theory.fokker_planck.region import Problem, region_of
-from saltus.theory.fokker_planck.verdict import Verdict
+from saltus.theory.fokker_planck.domain import Setup, region_of
+from saltus.theory.fokker_planck.error_estimate import ErrorEstimate
 from saltus.theory.jacobian import through_jacobian
 from saltus.theory.schedule import count_stops
 
@@ -34,8 +34,8 @@ HEADROOM = 0.7
 class Job:
     """A solver from `course`, which is given times, or from `long_run`, which is not."""
 
-    solver: Callable[..., tuple[Any, Verdict]]
-    problem: Problem
+    solver: Callable[..., tuple[Any, ErrorEstimate]]
+    problem: Setup
     tolerance: float
     max_steps: int | None
     may_refine: bool
@@ -45,7 +45,7 @@ class Job:
         return dataclasses.replace(self, problem=problem)
 
     def solve(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, Any]:
-        """((answer, `Verdict.omitted`), status), as `over_sweep` wants."""
+        """((answer, `ErrorEstimate.omitted`), status), as `over_sweep` wants."""
         _, answer, verdict = self._refined(self.tolerance, params, init, *times)
         unresolved = jnp.where(verdict.error <= self.tolerance, Status.OK, Status.SOLVER_FAILED)
         status = jnp.where(verdict.failure > 0, verdict.failure, unresolved).astype(jnp.int32)
@@ -55,7 +55,7 @@ class Job:
         """This job with the cells that `sweep` needs, taking defaults for what is traced."""
         # A line's long-run mesh has cells to spare, so it needs no trial run.
         fixed = not self.may_refine or is_traced(times)
-        if self.problem.plane.dimension == 1 and (fixed or not times):
+        if self.problem.reduced.dimension == 1 and (fixed or not times):
             return self
         defaults = sweep.network.params
         params = {
@@ -88,7 +88,7 @@ class Job:
             return self.with_cells(lattice, lattice=True)
         return self.with_cells(2 * cells) if times and not is_traced(times) else self
 
-    def _refined(self, target: float, *inputs: Any) -> tuple["Job", Any, Verdict]:
+    def _refined(self, target: float, *inputs: Any) -> tuple["Job", Any, ErrorEstimate]:
         job = self if is_traced(inputs) else self._first_try(*inputs)
         while True:
             answer, verdict = job._run(*inputs)
@@ -115,19 +115,19 @@ class Job:
                 return job, answer, verdict
             job = job.with_cells(sizes[0])
 
-    def _run(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, Verdict]:
+    def _run(self, params: Mapping[str, Any], init: Any, *times: Any) -> tuple[Any, ErrorEstimate]:
         limits: tuple[Horizon, ...] = ()
         if times:
-            stretches = count_stops(self.problem.plane.network, params, times[0][-1])
+            stretches = count_stops(self.problem.reduced.network, params, times[0][-1])
             steps = self.max_steps or WORK_LIMIT // max(math.prod(self.problem.cells), 1000)
             limits = (Horizon(stretches, steps),)
         return _each_point(self.solver, self.problem, limits, self.tolerance, params, init, times)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _sides(problem: Problem, params: Mapping[str, Any], init: Any) -> Any:
+def _sides(problem: Setup, params: Mapping[str, Any], init: Any) -> Any:
     """Of the box around the region, at each point."""
-    problem = dataclasses.replace(problem, plane=problem.plane.copied())
+    problem = dataclasses.replace(problem, reduced=problem.reduced.copied())
     regions = jax.vmap(functools.partial(region_of, problem))(params, init.astype(float))
     return regions.high - regions.low
 
@@ -135,14 +135,14 @@ def _sides(problem: Problem, params: Mapping[str, Any], init: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _each_point(
     solver: Callable[..., Any],
-    problem: Problem,
+    problem: Setup,
     limits: tuple[Horizon, ...],
     tolerance: Any,
     params: Mapping[str, Any],
     init: Any,
     times: tuple[Any, ...],
-) -> tuple[Any, Verdict]:
-    problem = dataclasses.replace(problem, plane=problem.plane.copied())
+) -> tuple[Any, ErrorEstimate]:
+    problem = dataclasses.replace(problem, reduced=problem.reduced.copied())
 
     def solve(point: Any) -> Any:
         differentiable = through_jacobian(lambda inputs: solver(problem, *limits, *inputs))

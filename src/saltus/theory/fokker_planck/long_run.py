@@ -1,273 +1,353 @@
-"""Questions with no time axis: the stationary and quasi-stationary laws, and first passage."""
+"""Questions with no time axis, on an adaptive mesh: the long-run laws, and first passage.
+
+The mesh is found by closing in from the whole region. A coarse mesh overstates the spread of a law,
+so what it finds empty can be dropped. The search is part of the compiled solve, and so follows the
+parameters under any transformation.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.errors import Status
+from saltus.theory.contract import Arrivals
 from saltus.theory.fokker_planck import scheme
-from saltus.theory.fokker_planck.elimination import (
-    NOTHING,
-    Factors,
-    factor_band,
-    factor_line,
-    is_something,
-    log,
-    log_sum,
-)
-from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
-from saltus.theory.fokker_planck.region import (
-    Problem,
+from saltus.theory.fokker_planck.domain import (
     Region,
+    Setup,
     ahead_of,
     infinity,
     outcome_at_start,
     region_of,
 )
-from saltus.theory.fokker_planck.summary import Summary, disagreement, summarise
-from saltus.theory.fokker_planck.verdict import (
+from saltus.theory.fokker_planck.error_estimate import (
     EDGE_LIMIT,
     INVALID_LIMIT,
-    Verdict,
-    largest,
+    ErrorEstimate,
+    compared,
+    disagreement,
+    estimate,
     need_of_cells,
+    omits_a_time,
     relative,
-    verdict,
 )
-from saltus.theory.fokker_planck.zoom import PLANE_DEPTH, tied_to_walls, zoom
+from saltus.theory.fokker_planck.mesh import Mesh, MeshLaw, fitted_window, law_on_mesh
+from saltus.theory.markov.elimination import (
+    LOGARITHMS,
+    NOTHING,
+    LogElimination,
+    eliminate_band,
+    eliminate_line,
+    is_something,
+    log,
+    log_sum,
+)
+from saltus.theory.markov.long_run import (
+    first_passage,
+    inverse_iteration,
+    on_the_way,
+    waiting_time,
+)
+
+T = TypeVar("T")
+Search: TypeAlias = tuple[Array, Array, Mesh, Mesh, T]
+"""(passes, whether it has settled, the next mesh, the last mesh, the answer on it)."""
 
 MAX_ITERATIONS = 500
-RARE = 1e-4
-"""An outcome less likely than this is held to an absolute error, and not a relative one."""
+MAX_PASSES = 60
+PLANE_DEPTH = 16.0
+"""A plane's mesh leaves out what is less likely than exp(-PLANE_DEPTH) times the peak."""
 
 
-class Chain(NamedTuple):
+class Eliminated(NamedTuple):
     """The scheme on one mesh, ready to solve with. Its vectors are flat, and logarithms."""
 
-    problem: Problem
+    setup: Setup
     region: Region
     mesh: Mesh
-    field: scheme.Field
-    factors: Factors
+    coefficients: scheme.Coefficients
+    elimination: LogElimination
 
-    def flat(self, values: Any) -> Any:
+    def flat(self, values: Array) -> Array:
         return values.ravel(_order(self.mesh))
 
-    def shaped(self, values: Any) -> Any:
+    def shaped(self, values: Array) -> Array:
         return values.reshape(self.mesh.shape, order=_order(self.mesh))
 
-    def source(self) -> Any:
-        start = self.region.start[self.problem.plane.coordinates]
+    def source(self) -> Array:
+        start = self.region.start[self.setup.reduced.independent]
         # A share of zero has no logarithm, and would lose the derivative by the start.
         return self.flat(log(self.mesh.deposit(start, 1.0, least=1e-14)))
 
-    def far_out(self) -> Any:
+    def far_out(self) -> Array:
         return self.flat(self.mesh.nodes().max(axis=-1) > infinity(self.region.low.dtype) / 100)
 
-    def interest(self, occupation: Any) -> Any:
+    def interest(self, occupation: Array) -> Array:
         """What the mesh must cover of a journey: its start, its way and its ends."""
-        way = jnp.where(self.factors.root, NOTHING, occupation)
+        way = on_the_way(self.elimination, occupation)
         way = jnp.where(is_something(way), way - way.max(), occupation)
         return jnp.where(is_something(self.source()), jnp.maximum(way, 1 - PLANE_DEPTH), way)
 
-    def health(self, law: Any) -> tuple[Any, Any, Any]:
+    def health(self, law: Array) -> tuple[Array, Array, Array]:
         """Of a law: its share at open edges, its share on invalid nodes, and its need of cells."""
         law = self.shaped(jnp.exp(law - log_sum(law)))
         need = jnp.ones(1, law.dtype)
         if law.ndim == 2:
-            plane = self.problem.plane
-            rates = scheme.central_rates(plane, self.mesh, self.field)
-            diffusion = scheme.added_diffusion(plane, self.mesh, rates * law, self.field, law)
-            need = need_of_cells(self.problem, diffusion, law)
+            reduced = self.setup.reduced
+            rates = scheme.central_rates(reduced, self.mesh, self.coefficients)
+            diffusion = scheme.added_diffusion(
+                reduced, self.mesh, rates * law, self.coefficients, law
+            )
+            need = need_of_cells(self.setup, diffusion, law)
         edge = self.mesh.at_open_edge(self.region)
-        outgrown = self.problem.lattice and ~self.mesh.sees_every_count()
-        return law.sum(where=edge) + outgrown, law.sum(where=self.field.invalid), need
+        outgrown = self.setup.lattice and ~self.mesh.sees_every_count()
+        return law.sum(where=edge) + outgrown, law.sum(where=self.coefficients.invalid), need
 
 
-def _order(mesh: Mesh) -> Any:
+def _order(mesh: Mesh) -> str:
     """Running along the shorter axis first makes the band narrower."""
     return "C" if mesh.shape[-1] <= mesh.shape[0] else "F"
 
 
-def chain_on(problem: Problem, region: Region, mesh: Mesh, params: Mapping[str, Any]) -> Chain:
-    field = scheme.field_on(problem, region, mesh, params, 0.0)
-    if problem.plane.dimension == 1:
-        factor, exponent = scheme.fitted_log_rates(mesh, field)
+def eliminated_on(
+    setup: Setup, region: Region, mesh: Mesh, params: Mapping[str, Array]
+) -> Eliminated:
+    coefficients = scheme.coefficients_on(setup, region, mesh, params, 0.0)
+    if setup.reduced.dimension == 1:
+        factor, exponent = scheme.fitted_log_rates(mesh, coefficients)
         up, down = jnp.where(factor > 0, log(factor) - exponent, NOTHING)
-        escapes = (mesh.axes[0][-1] >= infinity(up.dtype)) & (field.drift[-1, 0] > 0)
-        factors = factor_line(up, down.at[-1].set(jnp.where(escapes, NOTHING, down[-1])))
+        escapes = (mesh.axes[0][-1] >= infinity(up.dtype)) & (coefficients.drift[-1, 0] > 0)
+        elimination = eliminate_line(up, down.at[-1].set(jnp.where(escapes, NOTHING, down[-1])))
     else:
         order = _order(mesh)
         strides = np.array([mesh.shape[1], 1] if order == "C" else [1, mesh.shape[0]])
-        rates = scheme.central_rates(problem.plane, mesh, field)
+        rates = scheme.central_rates(setup.reduced, mesh, coefficients)
         flat = rates.reshape(len(rates), -1, order=order)
-        factors = factor_band(flat, scheme.offsets_of(problem.plane) @ strides)
-    return Chain(problem, region, mesh, field, factors)
+        elimination = eliminate_band(flat, scheme.offsets_of(setup.reduced) @ strides)
+    return Eliminated(setup, region, mesh, coefficients, elimination)
 
 
 def _on_two_meshes(
-    solve: Callable[[Chain, Mapping[str, Any]], tuple[Any, Any]],
-    problem: Problem,
-    params: Mapping[str, Any],
-    start: Any,
-) -> tuple[Any, Any]:
-    """(fine, coarse) answers. `solve` returns what `zoom` needs."""
-    region = region_of(problem, params, start)
+    solve: Callable[[Eliminated, Mapping[str, Array]], tuple[Array, T]],
+    setup: Setup,
+    params: Mapping[str, Array],
+    start: Array,
+) -> tuple[T, T]:
+    """(fine, coarse) answers. `solve` returns what `adapted_mesh` needs."""
+    region = region_of(setup, params, start)
     fixed_region, fixed_params = jax.lax.stop_gradient((region, params))
 
-    reference = problem.reference()
+    reference = setup.reference()
 
-    def rough(mesh: Mesh) -> tuple[Any, Any]:
-        return solve(chain_on(reference, fixed_region, mesh, fixed_params), fixed_params)
+    def rough(mesh: Mesh) -> tuple[Array, T]:
+        return solve(eliminated_on(reference, fixed_region, mesh, fixed_params), fixed_params)
 
-    if problem.lattice:
+    if setup.lattice:
         box = jnp.stack([region.low, region.high])
-        mesh = Mesh.uniform(fitted_window(problem, region, box), problem.cells)
+        mesh = Mesh.uniform(fitted_window(setup, region, box), setup.cells)
         coarse = rough(jax.lax.stop_gradient(mesh))[1]
     else:
-        mesh, coarse = zoom(reference, fixed_region, rough)
+        mesh, coarse = adapted_mesh(reference, fixed_region, rough)
         mesh = tied_to_walls(mesh.halved(), region)
-    return solve(chain_on(problem, region, mesh, params), params)[1], coarse
+    return solve(eliminated_on(setup, region, mesh, params), params)[1], coarse
 
 
 def stationary(
-    problem: Problem, tolerance: Any, params: Mapping[str, Any], start: Any
-) -> tuple[tuple[Summary, Any], Verdict]:
-    """The long-run law given that no stop is reached, and the rate at which one is."""
-    (summary, rate, checks), (rough, rough_rate, _) = _on_two_meshes(
-        _long_run_law, problem, params, start
+    setup: Setup, tolerance: Array, params: Mapping[str, Array], start: Array
+) -> tuple[tuple[MeshLaw, Array], ErrorEstimate]:
+    """The long-run law given that no boundary is reached, and the rate at which one is."""
+    (law, rate, checks), (rough, rough_rate, _) = _on_two_meshes(
+        _long_run_law, setup, params, start
     )
     escaped, unsettled, edge, invalid, need = checks
     # The rate can hang on a tail that is too thin to matter to the law.
     resolved = relative(rate, rough_rate) <= tolerance
-    if problem.plane.dimension == 2:
+    if setup.reduced.dimension == 2:
         resolved &= rate > 0
     failures = {
         Status.INVALID_PROPENSITY: invalid > INVALID_LIMIT,
         Status.NOT_STATIONARY: (escaped > 1e-25) | (unsettled > 1e-4),
         Status.TRUNCATED: edge > EDGE_LIMIT,
-        Status.UNPHYSICAL: summary.undefined(),
+        Status.UNPHYSICAL: law.undefined(),
     }
-    answer = summary, jnp.where(resolved, rate, jnp.nan)
-    omitted = ~resolved & bool(problem.stops)
-    return answer, verdict(disagreement(summary, rough), failures, need, omitted)
+    answer = law, jnp.where(resolved, rate, jnp.nan)
+    omitted = ~resolved & bool(setup.boundaries)
+    return answer, estimate(disagreement(law, rough), failures, need, omitted)
 
 
-def _long_run_law(chain: Chain, params: Mapping[str, Any]) -> tuple[Any, Any]:
-    factors, source = chain.factors, chain.source()
-    running = chain.flat(chain.field.outcome < 0)
-    if chain.problem.stops:
-        noisy = chain.flat(chain.field.diffusion.sum(axis=-1) > 0)
+def _long_run_law(
+    system: Eliminated, params: Mapping[str, Array]
+) -> tuple[Array, tuple[MeshLaw, Array, tuple[Array, ...]]]:
+    elimination, source = system.elimination, system.source()
+    running = system.flat(system.coefficients.outcome < 0)
+    if system.setup.boundaries:
+        noisy = system.flat(system.coefficients.diffusion.sum(axis=-1) > 0)
         inside = is_something(log_sum(source, running))
         source = jnp.where(inside, source, jnp.where(noisy, 0.0, NOTHING))
-    occupation = factors.occupation(source)
-    weights = jnp.where(factors.root & running, occupation, NOTHING)
+    occupation = elimination.occupation(source)
+    weights = jnp.where(elimination.ends & running, occupation, NOTHING)
     lasting = is_something(weights.max())
-    law = factors.equilibrium(weights - jnp.where(lasting, log_sum(weights), 0.0))
+    law = elimination.equilibrium(weights - jnp.where(lasting, log_sum(weights), 0.0))
     rate = unsettled = jnp.zeros((), law.dtype)
-    if chain.problem.stops:
-        quasi, rate, unsettled = _quasi_stationary(factors, source, skip=lasting)
+    if system.setup.boundaries:
+        solve, most = functools.partial(waiting_time, elimination), MAX_ITERATIONS * ~lasting
+        tolerance = max(1e-10, 30 * float(jnp.finfo(law.dtype).eps))
+        quasi, rate, change, _ = inverse_iteration(solve, source, most, LOGARITHMS, tolerance)
         law = jnp.where(lasting, law, quasi)
-        unsettled += ~is_something(log_sum(law, running))
+        unsettled = jnp.where(lasting, 0.0, change) + ~is_something(log_sum(law, running))
     law -= log_sum(law)
     transient = lasting & (is_something(source) & ~is_something(law)).any()
-    journey = jnp.where(transient, chain.interest(occupation), NOTHING)
+    journey = jnp.where(transient, system.interest(occupation), NOTHING)
     interest = jnp.maximum(law - law.max(), journey)
     # A plane's far edge reflects, so what would escape for good shows only on the journey.
-    visited = law if len(chain.mesh.shape) == 1 else interest
-    escaped = jnp.exp(log_sum(visited, chain.far_out()))
-    mass = chain.shaped(jnp.exp(law))
-    summary = summarise(chain.problem, chain.region, chain.mesh, mass, params, 0.0)
-    return chain.shaped(interest), (summary, rate, (escaped, unsettled, *chain.health(interest)))
-
-
-def _quasi_stationary(factors: Factors, source: Any, skip: Any) -> tuple[Any, Any, Any]:
-    """(law, rate of leaving, last change), by inverse iteration."""
-    target = max(1e-10, 30 * float(jnp.finfo(source.dtype).eps))
-
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, law, _, _ = state
-        time = jnp.where(factors.root, NOTHING, factors.occupation(law))
-        lifetime = log_sum(time)
-        new = jnp.where(is_something(time), time - lifetime, NOTHING)
-        return count + 1, new, jnp.exp(-lifetime), jnp.abs(jnp.exp(new) - jnp.exp(law)).sum()
-
-    zero = jnp.zeros((), source.dtype)
-    state = 0, source, zero, jnp.where(skip, zero, 1.0)
-    return jax.lax.while_loop(lambda s: (s[0] < MAX_ITERATIONS) & (s[3] > target), iterate, state)[
-        1:
-    ]
-
-
-class Arrivals(NamedTuple):
-    probability: Any
-    """(outcomes,)."""
-    mean_time_to: Any
-    mean_time: Any
-    censored: Any
-
-    def compared(self, coarse: "Arrivals", tolerance: Any) -> tuple["Arrivals", Any]:
-        """Without the mean time to any rare outcome that is unresolved; and the error."""
-        times = relative(self.mean_time_to, coarse.mean_time_to)
-        none = jnp.isnan(self.mean_time) & jnp.isnan(coarse.mean_time)
-        error = largest(
-            relative(self.probability, coarse.probability, RARE),
-            jnp.where(self.probability > RARE, times, 0.0),
-            jnp.where(none, self.probability, relative(self.mean_time, coarse.mean_time)),
-            self.censored - coarse.censored,
-        )
-        kept = jnp.where(times <= tolerance, self.mean_time_to, jnp.nan)
-        return self._replace(mean_time_to=kept), error
-
-    def omitted(self, beyond_mesh: Any) -> Any:
-        """Whether a mean time is NaN although paths arrive, or might if the mesh went further."""
-        return (jnp.isnan(self.mean_time_to) & ((self.probability > 0) | beyond_mesh)).any()
+    visited = law if len(system.mesh.shape) == 1 else interest
+    escaped = jnp.exp(log_sum(visited, system.far_out()))
+    mass = system.shaped(jnp.exp(law))
+    found = law_on_mesh(system.setup, system.region, system.mesh, mass, params, 0.0)
+    return system.shaped(interest), (found, rate, (escaped, unsettled, *system.health(interest)))
 
 
 def passage(
-    problem: Problem, tolerance: Any, params: Mapping[str, Any], start: Any
-) -> tuple[Arrivals, Verdict]:
+    setup: Setup, tolerance: Array, params: Mapping[str, Array], start: Array
+) -> tuple[Arrivals, ErrorEstimate]:
     """The backward equation's answers at the start, for all outcomes at once, from its adjoint."""
-    (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, problem, params, start)
+    (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, setup, params, start)
     remote, beyond_mesh, edge, invalid, need = checks
-    arrivals, error = fine.compared(coarse, tolerance)
+    arrivals, error = compared(fine, coarse, tolerance)
     failures = {
         Status.INVALID_PROPENSITY: invalid > INVALID_LIMIT,
         Status.NOT_STATIONARY: remote > EDGE_LIMIT,
         Status.OVERFLOW: jnp.isinf(fine.mean_time),
         Status.TRUNCATED: edge > EDGE_LIMIT,
     }
-    met = outcome_at_start(problem, region_of(problem, params, start)) == np.arange(
-        problem.outcomes
-    )
-    at_once = Arrivals(met * 1.0, jnp.where(met, 0.0, jnp.nan), 0.0, 0.0), Verdict(*[0.0] * 4)
-    answer = arrivals, verdict(error, failures, need, arrivals.omitted(beyond_mesh))
+    met = outcome_at_start(setup, region_of(setup, params, start)) == np.arange(setup.outcomes)
+    answer = arrivals, estimate(error, failures, need, omits_a_time(arrivals, beyond_mesh))
+    none, sound = jax.tree.map(jnp.zeros_like, answer)
+    at_once = none._replace(probability=met * 1.0, mean_time_to=jnp.where(met, 0.0, jnp.nan)), sound
     return jax.tree.map(functools.partial(jnp.where, met.any()), at_once, answer)
 
 
-def _arrivals(chain: Chain, _: Mapping[str, Any]) -> tuple[Any, Any]:
-    factors, outcome = chain.factors, chain.flat(chain.field.outcome)
-    occupation = factors.occupation(chain.source())
-    way = jnp.where(factors.root, NOTHING, occupation)
-    # Starting afresh from every moment of the way weights each ending by the time it took.
-    timed, remote = jax.vmap(factors.occupation)(
-        jnp.stack([way, jnp.where(chain.far_out(), way, NOTHING)])
+def _arrivals(
+    system: Eliminated, _: Mapping[str, Array]
+) -> tuple[Array, tuple[Arrivals, tuple[Array, ...]]]:
+    setup, region, mesh, coefficients, elimination = system
+    outcomes = system.flat(coefficients.outcome) == np.arange(setup.outcomes)[:, None]
+    occupation = elimination.occupation(system.source())
+    far_way = jnp.where(system.far_out(), on_the_way(elimination, occupation), NOTHING)
+    arrivals, [far_time] = first_passage(elimination, occupation, outcomes, far_way)
+    # The share of the mean time that is spent near infinity.
+    remote = LOGARITHMS.divide(log_sum(far_time), log_sum(occupation, outcomes.any(axis=0)))
+    remote = jnp.exp(LOGARITHMS.divide(remote, log(arrivals.mean_time)))
+    sides = mesh.open_sides(region, is_something(system.shaped(occupation)))
+    interest = system.interest(occupation)
+    checks = remote, ahead_of(setup, region, sides), *system.health(interest)
+    return system.shaped(interest), (arrivals, checks)
+
+
+def adapted_mesh(
+    setup: Setup, region: Region, solve: Callable[[Mesh], tuple[Array, T]]
+) -> tuple[Mesh, T]:
+    """The mesh on which to solve, and the answer on it. Nothing here may carry a gradient.
+
+    `solve(mesh)` returns the logarithm of how much each node matters, at most 0, and an answer.
+    """
+    line = setup.reduced.dimension == 1
+    box = jnp.stack([region.low, region.high])
+    if line:
+        first = _graded(region, setup.cells[0])
+    else:
+        first = Mesh.uniform(fitted_window(setup, region, box), setup.cells)
+
+    def improve(search: Search[T]) -> Search[T]:
+        passes, _, mesh, _, _ = search
+        interest, answer = solve(mesh)
+        better = (_better_line if line else _better_plane)(setup, region, mesh, interest)
+        low, high = mesh.window
+        settled = (jnp.abs(better.window - mesh.window) <= 0.07 * (high - low)).all()
+        return passes + 1, settled & (passes >= (3 if line else 0)), better, mesh, answer
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, first)[1])
+    search = jax.lax.while_loop(
+        lambda search: ~search[1] & (search[0] < MAX_PASSES),
+        improve,
+        (jnp.array(0), jnp.array(False), first, first, blank),
     )
-    arrived = outcome >= 0
-    kinds = jnp.vstack([outcome == np.arange(chain.problem.outcomes)[:, None], arrived])
-    total = functools.partial(log_sum, where=kinds, axis=1)
-    chance, time = total(occupation), total(timed)
-    mean_time = jnp.where(is_something(chance), jnp.exp(time - chance), jnp.nan)
-    censored = jnp.exp(log_sum(occupation, factors.root & ~arrived))
-    arrivals = Arrivals(jnp.exp(chance[:-1]), mean_time[:-1], mean_time[-1], censored)
-    remote = jnp.where(is_something(time[-1]), jnp.exp(total(remote) - time)[-1], 0.0)
-    interest = chain.interest(occupation)
-    visited = is_something(chain.shaped(occupation))
-    beyond_mesh = ahead_of(
-        chain.problem, chain.region, chain.mesh.open_sides(chain.region, visited)
-    )
-    return chain.shaped(interest), (arrivals, (remote, beyond_mesh, *chain.health(interest)))
+    return search[3:]
+
+
+def tied_to_walls(mesh: Mesh, region: Region) -> Mesh:
+    """The same mesh, but one that follows the walls it touches when differentiated."""
+    box = jnp.stack([region.low, region.high])
+    fixed = jax.lax.stop_gradient(box)
+    shift = jnp.where(mesh.window == fixed, box - fixed, 0.0)
+    axes, gaps = [], []
+    for axis, gap, (low, high) in zip(mesh.axes, mesh.gaps, shift.T, strict=True):
+        stretch = (high - low) / (axis[-1] - axis[0])
+        axes.append(axis + low + (axis - axis[0]) * stretch)
+        gaps.append(gap * (1 + stretch))
+    return Mesh(tuple(axes), tuple(gaps))
+
+
+def _margins(region: Region) -> tuple[Array, Array]:
+    """How near each wall the spacing stops shrinking: a fraction of a count, or the rounding."""
+    rounding = 1000 * jnp.finfo(region.low.dtype).eps
+    low, high = (jnp.maximum(0.05, rounding * wall[0]) for wall in (region.low, region.high))
+    return low, high
+
+
+def _log_odds(region: Region, x: Array) -> Array:
+    """A coordinate that is the logarithm of the distance to a wall, near either."""
+    low, high = _margins(region)
+    return jnp.log(x - region.low[0] + low) - jnp.log(region.high[0] - x + high)
+
+
+def _graded(region: Region, cells: int) -> Mesh:
+    (low,), (high,), margins = region.low, region.high, _margins(region)
+    odds = jnp.linspace(_log_odds(region, low), _log_odds(region, high), cells + 1)
+    nodes = low - margins[0] + (high - low + sum(margins)) * jax.nn.sigmoid(odds)
+    return Mesh.line(nodes.at[0].set(low).at[-1].set(high))
+
+
+def _span(matters: Array, spare: int) -> tuple[Array, Array]:
+    """The first and last indices that matter, widened by `spare`; they may be out of range."""
+    return matters.argmax() - spare, len(matters) - 1 - matters[::-1].argmax() + spare
+
+
+def _better_line(setup: Setup, region: Region, mesh: Mesh, interest: Array) -> Mesh:
+    """Nodes shared among even spacing, the layers at the walls, and where the probability is."""
+    (nodes,), (gaps,) = mesh
+    first, last = _span(interest > jnp.log(jnp.finfo(nodes.dtype).tiny), 3)
+    first, last = jnp.maximum(first, 0), jnp.minimum(last, len(gaps))
+    kept = (jnp.arange(len(gaps)) >= first) & (jnp.arange(len(gaps)) < last)
+    low, high = _margins(region)
+    middle = nodes[:-1] + gaps / 2
+    graded = gaps / (middle - region.low + low) + gaps / (region.high - middle + high)
+    # The cube root of a density is the spacing that minimises a second-order error.
+    inner = jnp.pad(interest[1:-1], 1, mode="edge")
+    crowded = jnp.exp((jnp.logaddexp(inner[:-1], inner[1:]) - inner.max()) / 3) * graded ** (2 / 3)
+    parts = jnp.where(kept, jnp.stack([gaps, graded, crowded]), 0.0)
+    shares = jnp.array([0.3, 0.3, 0.4]) @ (parts / parts.sum(axis=1, keepdims=True))
+    rank = jnp.append(0.0, jnp.cumsum(shares))
+    spaced = jnp.interp(jnp.linspace(0, rank[-1], len(nodes)), rank, nodes)
+    better = Mesh.line(spaced.at[0].set(nodes[first]).at[-1].set(nodes[last]))
+    # An atom would draw nodes together until they could not be told apart.
+    distinct = better.gaps[0] > 2 * jnp.finfo(nodes.dtype).eps * (jnp.abs(better.axes[0][1:]) + 1)
+    return jax.tree.map(lambda new, old: jnp.where(distinct.all(), new, old), better, mesh)
+
+
+def _better_plane(setup: Setup, region: Region, mesh: Mesh, interest: Array) -> Mesh:
+    sides = []
+    for axis, (nodes, gaps) in enumerate(zip(*mesh, strict=True)):
+        first, last = _span((interest > -PLANE_DEPTH).any(axis=1 - axis), 1)
+        growth = len(gaps) / 4
+        span = (
+            jnp.where(first < 0, -growth, first),
+            jnp.where(last > len(gaps), last + growth, last),
+        )
+        sides.append(nodes[0] + gaps[0] * jnp.stack(span))
+    return Mesh.uniform(fitted_window(setup, region, jnp.stack(sides, axis=1)), setup.cells)

@@ -1,7 +1,6 @@
 """`FokkerPlanck`: its settings, and the questions that it answers."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from saltus.checks import whole_number
-from saltus.errors import AccuracyWarning, ModelError, Status
+from saltus.errors import ModelError, Status, warn
 from saltus.network.expression import Condition, call
 from saltus.network.network import Network
 from saltus.network.sweep import Sweep, is_traced
@@ -19,12 +18,15 @@ from saltus.results.named import Named, Pairs
 from saltus.results.records import FirstPassage, Stationary, Statistics
 from saltus.theory.base import Theory, over_sweep, refuse_net_rates, structure
 from saltus.theory.fokker_planck import course, long_run
-from saltus.theory.fokker_planck.coefficients import jump_moment
+from saltus.theory.fokker_planck.domain import (
+    Boundary,
+    Setup,
+    absorbing_boundaries,
+    reduced_coordinates,
+)
 from saltus.theory.fokker_planck.driver import Job
-from saltus.theory.fokker_planck.plane import plane_of
-from saltus.theory.fokker_planck.region import Problem
-from saltus.theory.fokker_planck.stops import Threshold, thresholds
-from saltus.theory.fokker_planck.summary import Summary
+from saltus.theory.fokker_planck.mesh import MeshLaw
+from saltus.theory.fokker_planck.scheme import jump_moment
 from saltus.theory.schedule import check_autonomous, check_timed
 
 _FINER = (
@@ -119,7 +121,7 @@ class FokkerPlanck(Theory):
     ) -> Stationary:
         network = sweep.network
         check_autonomous(network, "stationary")
-        stops = thresholds(network, [call("not", given.expr)] if given else [], "given")
+        stops = absorbing_boundaries(network, [call("not", given.expr)] if given else [], "given")
         job = self._job(long_run.stationary, network, stops, distribution)
         (summary, rate), status = self._solve(job, sweep)
         return Stationary(
@@ -134,7 +136,7 @@ class FokkerPlanck(Theory):
         self, sweep: Sweep, until: Mapping[str, Condition], times: Any, t_max: float | None
     ) -> FirstPassage:
         network, conditions = sweep.network, [condition.expr for condition in until.values()]
-        stops = thresholds(network, conditions, "until")
+        stops = absorbing_boundaries(network, conditions, "until")
         if t_max is None and (network.events or network.time_dependent):
             raise ModelError(
                 "first_passage with FokkerPlanck needs t_max when the network has events or a "
@@ -184,18 +186,18 @@ class FokkerPlanck(Theory):
         self,
         solver: Callable[..., Any],
         network: Network,
-        stops: tuple[Threshold, ...],
+        stops: tuple[Boundary, ...],
         distribution: Mapping[str, int] | None = None,
     ) -> Job:
         refuse_net_rates(network, "FokkerPlanck")
         check_timed(network, "FokkerPlanck")
-        plane = plane_of(structure(network))
+        plane = reduced_coordinates(structure(network))
         long_line = plane.dimension == 1 and solver in (long_run.stationary, long_run.passage)
         cells = self.cells or (2048 if long_line else 256 if plane.dimension == 1 else 64)
         if isinstance(cells, tuple) and plane.dimension == 1:
             raise ModelError(f"FokkerPlanck: the network has one dimension, but cells is {cells}.")
         sizes = cells if isinstance(cells, tuple) else (cells,) * plane.dimension
-        problem = Problem(plane, sizes, stops, tuple((distribution or {}).items()))
+        problem = Setup(plane, sizes, stops, tuple((distribution or {}).items()))
         return Job(solver, problem, self.tolerance, self.max_steps, self.cells is None)
 
     def _solve(self, job: Job, sweep: Sweep, *times: Any) -> tuple[Any, Any]:
@@ -205,11 +207,9 @@ class FokkerPlanck(Theory):
         omitted = jax.lax.stop_gradient(omitted) if is_traced(omitted) else omitted
         for point in () if is_traced(omitted) else np.flatnonzero(np.asarray(omitted) > 0)[:1]:
             long_law = job.solver is long_run.stationary
-            warnings.warn(
+            warn(
                 f"FokkerPlanck{'' if sweep.traced else sweep.describe(point)}: "
-                + (RARE_EXTINCTION if long_law else RARE_OUTCOME),
-                AccuracyWarning,
-                stacklevel=4 if long_law else 5,
+                + (RARE_EXTINCTION if long_law else RARE_OUTCOME)
             )
         return answer, status
 
@@ -224,13 +224,14 @@ def _checked_cells(cells: Any) -> Any:
     return tuple(sizes) if pair else sizes[0]
 
 
-def _law_fields(network: Network, summary: Summary) -> dict[str, Any]:
-    names, histograms = network.outputs, summary.histograms
-    variance = summary.covariance.diagonal(axis1=-2, axis2=-1)
+def _law_fields(network: Network, summary: MeshLaw) -> dict[str, Any]:
+    names, (mean, covariance, histograms) = network.outputs, summary.moments
+    assert covariance is not None
+    variance = covariance.diagonal(axis1=-2, axis2=-1)
     return {
-        "mean": Named.from_columns(names, summary.mean),
+        "mean": Named.from_columns(names, mean),
         "variance": Named.from_columns(names, variance),
-        "covariance": Pairs(names, names, summary.covariance),
+        "covariance": Pairs(names, names, covariance),
         "distribution": Named({k: h[..., :-1] for k, h in histograms.items()}) or None,
         "mass_above": Named({k: h[..., -1][()] for k, h in histograms.items()}) or None,
         "nodes": Named.from_columns(network.species, summary.nodes),

@@ -2,7 +2,7 @@
 
 The diffusion matrix is a sum of terms a_r v_r v_r^T, one along each reaction's jump v_r. Giving
 each of those directions its own one-dimensional flux takes in cross-diffusion with no negative
-rate, so the scheme is a Markov chain: it conserves probability and keeps it non-negative.
+rate, so the scheme is a Markov system: it conserves probability and keeps it non-negative.
 
 A node on a wall has only the reactions that can fire there, and moves off by their drift. If there
 is none the wall absorbs. Otherwise it reflects, and holds what arrives just long enough for the
@@ -10,49 +10,56 @@ mean to obey its equation exactly. So no wall needs to be classified in advance.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from saltus.theory.fokker_planck.coefficients import real_propensities
+from saltus.errors import ModelError, unknown_name
+from saltus.network.kinetics import propensities
+from saltus.network.network import Network
+from saltus.network.sweep import is_traced, make_sweep
+from saltus.theory.base import precision, refuse_net_rates
+from saltus.theory.fokker_planck.domain import ReducedCoordinates, Region, Setup, outcome_where
 from saltus.theory.fokker_planck.mesh import Mesh
-from saltus.theory.fokker_planck.plane import Plane
-from saltus.theory.fokker_planck.region import Problem, Region, outcome_where
 
 
-class Field(NamedTuple):
+class Coefficients(NamedTuple):
     """The coefficients at the nodes, split by direction: (*shape, directions)."""
 
-    drift: Any
-    diffusion: Any
-    outcome: Any
+    drift: Array
+    diffusion: Array
+    outcome: Array
     """The outcome with which each node stops the process, or -1; (*shape)."""
-    invalid: Any
+    invalid: Array
     """Whether a propensity is negative or not finite; (*shape)."""
 
 
-def field_on(
-    problem: Problem, region: Region, mesh: Mesh, params: Mapping[str, Any], t: Any
-) -> Field:
-    plane, nodes, species = problem.plane, mesh.nodes(), len(region.origin)
+def coefficients_on(
+    setup: Setup, region: Region, mesh: Mesh, params: Mapping[str, Array], t: ArrayLike
+) -> Coefficients:
+    reduced, nodes, species = setup.reduced, mesh.nodes(), len(region.origin)
     step = jnp.minimum(*mesh.steps())[..., None, :]
     distance = combine(nodes, region.normals.T) + region.offsets
     touching = distance < (jnp.abs(region.normals) * step).max(axis=-1) / 2
     empty = touching[..., :species]
     counts = region.floors + jnp.where(empty, 0.0, distance[..., :species])
-    rates = real_propensities(plane.network, counts, params, t)
-    rates = jnp.where(combine(empty, plane.network.stoichiometry < 0), 0.0, rates)
+    rates = real_propensities(reduced.network, counts, params, t)
+    rates = jnp.where(combine(empty, reduced.network.stoichiometry < 0), 0.0, rates)
     valid = jnp.isfinite(rates) & (rates >= 0)
-    outcome = outcome_where(problem, touching)
+    outcome = outcome_where(setup, touching)
     running = outcome < 0
     rates = jnp.where(valid & running[..., None], rates, 0.0)
-    leaving = combine(empty, plane.link @ plane.directions.T != 0)
-    diffusion = jnp.where(leaving, 0.0, combine(rates, plane.lengths**2))
-    return Field(combine(rates, plane.lengths), diffusion, outcome, running & ~valid.all(axis=-1))
+    leaving = combine(empty, reduced.link @ reduced.directions.T != 0)
+    diffusion = jnp.where(leaving, 0.0, combine(rates, reduced.lengths**2))
+    return Coefficients(
+        combine(rates, reduced.lengths), diffusion, outcome, running & ~valid.all(axis=-1)
+    )
 
 
-def combine(values: Any, weights: Any) -> Any:
+def combine(values: Array, weights: Array | np.ndarray) -> Array:
     """`values @ weights` for a small matrix, as elementwise work that the compiler can fuse."""
     total = values[..., 0, None] * weights[0]
     for row in range(1, len(weights)):
@@ -60,71 +67,78 @@ def combine(values: Any, weights: Any) -> Any:
     return total
 
 
-def offsets_of(plane: Plane) -> np.ndarray:
+def offsets_of(reduced: ReducedCoordinates) -> np.ndarray:
     """Where each of the rates leads, in nodes: along every direction, then against it."""
-    return np.concatenate([plane.directions, -plane.directions])
+    return np.concatenate([reduced.directions, -reduced.directions])
 
 
-def strides_of(plane: Plane, mesh: Mesh) -> Any:
+def strides_of(reduced: ReducedCoordinates, mesh: Mesh) -> Array:
     """How many lengths of each direction lie between neighbours on a uniform mesh."""
-    return jnp.stack([mesh.gaps[np.flatnonzero(way)[0]][0] for way in plane.directions])
+    return jnp.stack([mesh.gaps[np.flatnonzero(way)[0]][0] for way in reduced.directions])
 
 
-def central_rates(plane: Plane, mesh: Mesh, field: Field, velocity: Any = 0.0) -> Any:
+def central_rates(
+    reduced: ReducedCoordinates, mesh: Mesh, coefficients: Coefficients, velocity: ArrayLike = 0.0
+) -> Array:
     """Rates on a uniform mesh whose nodes move at `velocity`, (offsets, *shape).
 
     They have exactly the drift and the diffusion wherever that takes no negative rate. Elsewhere
     they have the least extra diffusion that avoids one.
     """
-    velocity += jnp.zeros((*mesh.shape, plane.dimension))
-    drift = _shared_drift(plane, field, velocity)
-    drift = jnp.where(mesh.sees_every_count() & ~velocity.any(), field.drift, drift)
-    step = strides_of(plane, mesh)
-    flow = jnp.where(field.outcome[..., None] < 0, drift * step, 0.0)
+    velocity = jnp.zeros((*mesh.shape, reduced.dimension)) + velocity
+    drift = _shared_drift(reduced, coefficients, velocity)
+    drift = jnp.where(mesh.sees_every_count() & ~velocity.any(), coefficients.drift, drift)
+    step = strides_of(reduced, mesh)
+    flow = jnp.where(coefficients.outcome[..., None] < 0, drift * step, 0.0)
     # A trace of flow against the drift keeps every node that diffusion can reach reachable.
-    trace = 1.0 if plane.exact_jumps else jnp.where(field.diffusion > 0, 1.002, 1.0)
-    spread = jnp.maximum(field.diffusion, jnp.abs(flow) * trace)
+    trace = 1.0 if reduced.exact_jumps else jnp.where(coefficients.diffusion > 0, 1.002, 1.0)
+    spread = jnp.maximum(coefficients.diffusion, jnp.abs(flow) * trace)
     rates = jnp.concatenate([(spread + flow) / step**2, (spread - flow) / step**2], axis=-1) / 2
-    return jnp.where(_has_neighbour(plane, mesh.shape), jnp.moveaxis(rates, -1, 0), 0.0)
+    return jnp.where(_has_neighbour(reduced, mesh.shape), jnp.moveaxis(rates, -1, 0), 0.0)
 
 
-def _shared_drift(plane: Plane, field: Field, velocity: Any) -> Any:
+def _shared_drift(
+    reduced: ReducedCoordinates, coefficients: Coefficients, velocity: Array
+) -> Array:
     """The drift relative to the nodes, shared among the directions that can best carry it.
 
     Around a cycle of reactions each one's own drift is large although their sum is not. These
     shares have the same sum, and the least sum of drift^2 / diffusion.
     """
-    ways, diffusion = plane.directions.astype(float), field.diffusion
-    if len(ways) == plane.dimension:
-        return field.drift - velocity
+    ways, diffusion = reduced.directions.astype(float), coefficients.diffusion
+    if len(ways) == reduced.dimension:
+        return coefficients.drift - velocity
     across = np.stack([ways[:, 1], -ways[:, 0]])
     cross = ways @ across
     free = diffusion > 0
     weight = diffusion / jnp.where(free.any(-1), diffusion.sum(-1), 1.0)[..., None]
     determinant = (weight * combine(weight, cross**2)).sum(axis=-1, keepdims=True) / 2
-    total = combine(jnp.where(free, field.drift, 0.0), ways) - velocity
+    total = combine(jnp.where(free, coefficients.drift, 0.0), ways) - velocity
     share = weight * combine(weight * combine(total, across), cross.T)
     regular = determinant > 1e-12
-    shared = jnp.where(free, share / jnp.where(regular, determinant, 1.0), field.drift)
+    shared = jnp.where(free, share / jnp.where(regular, determinant, 1.0), coefficients.drift)
     # With diffusion along one line only, the motion of the nodes across it falls to the axes.
     along = weight * combine(velocity, ways.T / (ways**2).sum(axis=1))
     aside = combine(velocity - combine(along, ways), np.eye(2, len(ways)))
-    return jnp.where(regular, shared, field.drift - along - aside)
+    return jnp.where(regular, shared, coefficients.drift - along - aside)
 
 
-def _has_neighbour(plane: Plane, shape: tuple[int, ...]) -> np.ndarray:
+def _has_neighbour(reduced: ReducedCoordinates, shape: tuple[int, ...]) -> np.ndarray:
     index = np.moveaxis(np.indices(shape), 0, -1)
-    return np.stack([((index + o >= 0) & (index + o < shape)).all(-1) for o in offsets_of(plane)])
+    return np.stack([((index + o >= 0) & (index + o < shape)).all(-1) for o in offsets_of(reduced)])
 
 
-def fitted_log_rates(mesh: Mesh, field: Field) -> tuple[Any, Any]:
+def fitted_log_rates(mesh: Mesh, coefficients: Coefficients) -> tuple[Array, Array]:
     """Scharfetter-Gummel rates up and down a line of any spacing, as (factor, exponent).
 
     Each is factor * exp(-exponent), (2, nodes). They are exact for constant coefficients, which
     keeps the odds of crossing a barrier right when those are exponentially small.
     """
     step = jnp.stack(mesh.steps())[..., 0]
-    drift, diffusion = field.drift[:, 0] * np.array([[1.0], [-1.0]]), field.diffusion[:, 0]
+    drift, diffusion = (
+        coefficients.drift[:, 0] * np.array([[1.0], [-1.0]]),
+        coefficients.diffusion[:, 0],
+    )
     noisy = diffusion > 0
     peclet = 2 * step * (drift / jnp.where(noisy, diffusion, 1.0))
     size = jnp.where(peclet > 0, peclet, -peclet)
@@ -139,9 +153,70 @@ def fitted_log_rates(mesh: Mesh, field: Field) -> tuple[Any, Any]:
     return factor.at[0, -1].set(0.0).at[1, 0].set(0.0), exponent
 
 
-def added_diffusion(plane: Plane, mesh: Mesh, fluxes: Any, field: Field, law: Any) -> Any:
+def added_diffusion(
+    reduced: ReducedCoordinates, mesh: Mesh, fluxes: Array, coefficients: Coefficients, law: Array
+) -> Array:
     """The mean diffusion along each axis that the `fluxes` of `law` add, and the true one."""
     step = jnp.stack([gap[0] for gap in mesh.gaps])
-    scheme = fluxes.reshape(len(fluxes), -1).sum(axis=1) @ offsets_of(plane) ** 2 * step**2
-    true = jnp.tensordot(law, field.diffusion, law.ndim) @ plane.directions**2
+    scheme = fluxes.reshape(len(fluxes), -1).sum(axis=1) @ offsets_of(reduced) ** 2 * step**2
+    true = jnp.tensordot(law, coefficients.diffusion, law.ndim) @ reduced.directions**2
     return jnp.stack([scheme - true, true])
+
+
+def real_propensities(
+    network: Network, counts: Array, params: Mapping[str, Array], t: ArrayLike
+) -> Array:
+    """Propensities at real `counts`. A falling factorial is zero below its largest root."""
+    rates = propensities(network, counts, params, t, "smooth")
+    for column, reaction in enumerate(network.reactions):
+        for name, order in reaction.reactants:
+            if reaction.mass_action and order > 1:
+                enough = counts[..., network.species_index[name]] >= order - 1
+                rates = rates.at[..., column].set(jnp.where(enough, rates[..., column], 0.0))
+    return rates
+
+
+def jump_moment(
+    network: Network,
+    counts: Mapping[str, ArrayLike],
+    params: Mapping[str, ArrayLike] | None,
+    t: ArrayLike,
+    order: int,
+) -> Array | np.ndarray:
+    """The drift (order 1), (..., species), or the diffusion (order 2), (..., species, species)."""
+    sweep = make_sweep(network, params, None)
+    refuse_net_rates(network, "FokkerPlanck")
+    if not isinstance(counts, Mapping):
+        raise ModelError(f"counts must be a dict from species to counts, got {counts!r}.")
+    for name in counts:
+        if name not in network.species_index:
+            raise ModelError(f"counts: {unknown_name(name, network.species, 'species')}")
+    if missing := [name for name in network.species if name not in counts]:
+        raise ModelError(f"counts must give every species, but lacks {', '.join(missing)}.")
+    with precision(sweep.params, dict(counts), t) as traced:
+        columns = [_not_negative(counts[name], f"counts[{name!r}]") for name in network.species]
+        t = _not_negative(t, "t")
+        try:
+            shape = np.broadcast_shapes(sweep.shape, t.shape, *(c.shape for c in columns))
+        except ValueError as error:
+            raise ModelError(f"counts, params and t must broadcast together: {error}") from None
+        states = jnp.stack([jnp.broadcast_to(column, shape) for column in columns], axis=-1)
+        rates = real_propensities(network, states, sweep.params, t)
+        change = network.stoichiometry.astype(float)
+        if order == 1:
+            moment = rates @ change.T
+        else:
+            moment = jnp.einsum("...r,ir,jr->...ij", rates, change, change)
+        return moment if traced else np.asarray(moment)
+
+
+def _not_negative(value: ArrayLike, argument: str) -> Array | np.ndarray:
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise ModelError(f"{argument} must be finite and not negative, got {value!r}.")
+    return array

@@ -1,5 +1,5 @@
 """The master equation.
 
-On the host, `sizing` chooses the states (`pilot`, `explore`, `space`). In JAX, `chain` puts rates
-on them, and each question is solved by time steps (`propagate`) or by elimination (`banded`).
+On the host, `sizing` chooses the states, within `bounds`. In JAX, `states` puts rates on them, and
+the chain is followed in time or handed to `markov` for the long run.
 """

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from saltus.errors import ModelError, unknown_name
+from saltus.network.analysis import sets_counts
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep, is_traced
-from saltus.theory.master.moves import move_rates, sets_counts
-from saltus.theory.master.space import rounded_up
+from saltus.theory.markov.chain import rounded_up
+from saltus.theory.master.states import move_rates
 from saltus.theory.schedule import Timetable, assigned_params, count_stops, jump, timetable
 from saltus.theory.switches import switches
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from saltus.errors import Status
+from saltus.errors import Status, first_failure
+from saltus.network.analysis import sets_counts, varies_smoothly
 from saltus.network.counts import is_count
 from saltus.network.expression import Expr
 from saltus.network.kinetics import named_values
+from saltus.theory.markov.chain import Chain
 from saltus.theory.master import propagate
-from saltus.theory.master.chain import Chain, chain_at, first_failure, states_where
-from saltus.theory.master.moves import sets_counts, varies_smoothly
 from saltus.theory.master.propagate import Flow
 from saltus.theory.master.question import Problem
-from saltus.theory.master.space import locate
+from saltus.theory.master.states import chain_at, locate, states_where
 from saltus.theory.schedule import Timetable, jump, timetable
 from saltus.theory.switches import safe_step, shapes
 
@@ -116,7 +116,7 @@ def _advance(
     span = jnp.where(now.status == Status.OK, t - now.t, 0.0)
     flow, finished, step = _flow(problem, outcomes.any(axis=0), stretch, now, span)
     status = first_failure(
-        now.status,
+        (True, now.status),
         (flow.invalid != 0, Status.INVALID_PROPENSITY),
         # An output can come a rounding error before its stop. Unsorted traced times fail here.
         (~finished | ~(span >= -8 * jnp.finfo(span.dtype).eps * t), Status.SOLVER_FAILED),
@@ -183,12 +183,14 @@ def _after_events(problem: Problem, row: Timetable, now: Progress) -> Progress:
     space = problem.space
     moved = jump(problem.network, row, space.counts)
     valid = is_count(moved, jnp).all(axis=1)
-    targets = locate(space.counts, space.by_counts, jnp.round(moved))
+    targets = locate(space, jnp.round(moved))
     kept = valid & (targets >= 0)
     return now._replace(
         law=jnp.zeros_like(now.law).at[targets].add(jnp.where(kept, now.law, 0.0)),
         lost=now.lost + jnp.where(kept, 0.0, now.law),
-        status=first_failure(now.status, ((~valid & (now.law != 0)).any(), Status.INVALID_COUNT)),
+        status=first_failure(
+            (True, now.status), ((~valid & (now.law != 0)).any(), Status.INVALID_COUNT)
+        ),
     )
 
 

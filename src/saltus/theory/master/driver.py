@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from saltus.errors import Status
+from saltus.errors import Status, first_failure
 from saltus.theory.jacobian import through_jacobian
+from saltus.theory.markov.chain import Space
 from saltus.theory.master.case import Case
-from saltus.theory.master.chain import first_failure, placed
-from saltus.theory.master.guards import contained, whole
 from saltus.theory.master.question import Answer, Plan, Problem, Question
-from saltus.theory.master.sizing import Layout
-from saltus.theory.master.space import Space
+from saltus.theory.master.sizing import SizedSpace
+from saltus.theory.master.states import contained, placed, whole
 
 
 def _answer(
@@ -33,14 +32,14 @@ def _answer(
     with jax.default_matmul_precision("highest"):
         answer = question.solve(problem, None if times is None else times.astype(law.dtype), extra)
     checks = (True, answer.status), (~(answer.lost <= tolerance), Status.TRUNCATED)
-    return answer._replace(status=first_failure(status, *checks))
+    return answer._replace(status=first_failure((True, status), *checks))
 
 
 _compiled = jax.jit(_answer, static_argnums=(0, 1))
 
 
 def solve_case(
-    question: Question, case: Case, extra: Any, tolerance: float, layout: Layout
+    question: Question, case: Case, extra: Any, tolerance: float, layout: SizedSpace
 ) -> Answer:
     """The answer for concrete values, in NumPy."""
     # Copies, because JAX remembers the precision in which it last saw a NumPy array.
@@ -54,7 +53,7 @@ def stacked(answers: list[Any]) -> Any:
 
 def solve_traced(
     question: Question,
-    layouts: list[Layout],
+    layouts: list[SizedSpace],
     which: list[int],
     params: Mapping[str, Any],
     starts: Any,

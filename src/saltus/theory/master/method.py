@@ -20,8 +20,7 @@ from saltus.results.records import FirstPassage, Stationary, Statistics
 from saltus.theory.base import Theory, over_sweep, precision, refuse_net_rates, structure
 from saltus.theory.master.case import Case, cases_of, known
 from saltus.theory.master.driver import solve_case, solve_traced, stacked
-from saltus.theory.master.long_run import LongRun
-from saltus.theory.master.passage import Passage, checkpoints
+from saltus.theory.master.long_run import LongRun, Passage, checkpoints
 from saltus.theory.master.question import Question
 from saltus.theory.master.sizing import Sizer
 from saltus.theory.master.transient import TimeCourse
@@ -123,10 +122,10 @@ class MasterEquation(Theory):
             **origin(sweep, self),
             until=tuple((name, condition.text) for name, condition in until.items()),
             t_max=t_max,
-            probability=Named.from_columns(names, values["probability"]),
-            censored=values["censored"],
-            mean_time=values["mean_time"],
-            mean_time_to=Named.from_columns(names, values["mean_time_to"]),
+            probability=Named.from_columns(names, values["arrivals"].probability),
+            censored=values["arrivals"].censored,
+            mean_time=values["arrivals"].mean_time,
+            mean_time_to=Named.from_columns(names, values["arrivals"].mean_time_to),
             times=times,
             survival=None if times is None else values["survival"][..., : len(times)],
             status=status,
@@ -194,9 +193,9 @@ def checked_method(method: Any) -> MasterEquation:
 
 
 def _moment_fields(network: Network, values: Any, limits: Mapping[str, int]) -> dict[str, Any]:
-    names, covariance, histograms = network.outputs, values["covariance"], values["histograms"]
+    names, (mean, covariance, histograms) = network.outputs, values["moments"]
     fields = {
-        "mean": Named.from_columns(names, values["mean"]),
+        "mean": Named.from_columns(names, mean),
         "variance": Named.from_columns(names, covariance.diagonal(0, -2, -1)),
         "covariance": Pairs(names, names, covariance),
         "lost_probability": values["lost"],

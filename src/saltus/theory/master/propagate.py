@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from saltus.theory.master.banded import occupation
-from saltus.theory.master.chain import Chain
+from saltus.theory.markov.chain import Chain
+from saltus.theory.markov.elimination import occupation
 
 NEGLIGIBLE_WEIGHT = 1e-30
 LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0

@@ -1,16 +1,11 @@
 """What the questions put to the master equation have in common."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-
-from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr
 from saltus.network.network import Network
-from saltus.theory.master.chain import values_for
-from saltus.theory.master.space import Space
+from saltus.theory.markov.chain import Space
 
 
 class Plan(NamedTuple):
@@ -69,25 +64,3 @@ class Question:
 
     def solve(self, problem: Problem, times: Any, extra: Any) -> Answer:
         raise NotImplementedError
-
-
-def summary(
-    problem: Problem, law: Any, params: Mapping[str, Any], t: Any, limits: Mapping[str, int]
-) -> dict[str, Any]:
-    """The moments of the outputs given that nothing was lost, and histograms up to `limits`."""
-    network, space = problem.network, problem.space
-    weights, columns = law / law.sum(), [space.counts]
-    for expr in network.observable_expressions.values():
-        value = evaluate(expr, values_for(expr, network, space, params), t)
-        columns.append(jnp.where(jnp.isfinite(value) | (law > 0), value, 0.0)[:, None])
-    outputs = jnp.concatenate(columns, axis=1)
-    mean = weights @ outputs
-    if space.rates is None:
-        covariance = (weights * (outputs - mean).T) @ (outputs - mean)
-    else:  # a rate matrix: each output is 0 or 1, and only one is 1
-        covariance = jnp.diag(mean) - jnp.outer(mean, mean)
-    histograms = {}
-    for name, limit in limits.items():
-        bins = jnp.clip(space.counts[:, network.species_index[name]], 0, limit + 1)
-        histograms[name] = jnp.zeros(limit + 2, law.dtype).at[bins.astype(jnp.int32)].add(law)
-    return {"mean": mean, "covariance": covariance, "histograms": histograms}

@@ -1,4 +1,7 @@
-"""The choice of a finite set of states: a box of counts that grows until little leaves it."""
+"""The choice of a finite set of states: a box of counts that grows until little leaves it.
+
+A cost model then chooses between explicit and implicit time steps.
+"""
 
 import dataclasses
 import math
@@ -8,15 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from saltus.errors import ModelError, SimulationError, Status
+from saltus.network.analysis import sets_counts, varies_smoothly
 from saltus.network.expression import names_in
 from saltus.network.rate_matrix import Transitions
 from saltus.theory.conservation import reduction
-from saltus.theory.master import pilot, plan
+from saltus.theory.markov.chain import Graph, Space, banded, laid_out, rounded_up
+from saltus.theory.master import bounds
+from saltus.theory.master.bounds import Box, explore
 from saltus.theory.master.case import Case
-from saltus.theory.master.explore import Box, explore
-from saltus.theory.master.moves import moves_of, sets_counts
 from saltus.theory.master.question import Answer, Plan, Question
-from saltus.theory.master.space import Graph, Space, banded, laid_out, rounded_up, walker_graph
+from saltus.theory.master.states import (
+    move_rates,
+    moves_of,
+    walker_graph,
+)
 
 SMALL = 30_000
 """A finite space of up to this many states is taken whole without further thought."""
@@ -24,9 +32,15 @@ HEADROOM = ((3.0, 4096), (1.0, 60_000), (0.25, math.inf))
 """For unknown values: how much wider the box is made, if it then holds no more states than this."""
 MAX_MOVES = 5000
 ALTERNATIVES = "use sl.LinearNoise(), sl.FokkerPlanck() or a sampling method such as sl.Direct()"
+MAX_BAND = 3e8
+"""Numbers that an elimination may hold."""
+MAX_WORK = 2e11
+"""States times steps that an explicit solve may take, which is of the order of ten minutes."""
+CHEAP = 3e8
+"""A cost below which the implicit solver is not worth compiling. The unit is about 1 ns."""
 
 
-class Layout(NamedTuple):
+class SizedSpace(NamedTuple):
     plan: Plan
     space: Space
 
@@ -35,7 +49,7 @@ class Layout(NamedTuple):
 class Sizer:
     question: Question
     case: Case
-    solve: Callable[[Layout], Answer]
+    solve: Callable[[SizedSpace], Answer]
     tolerance: float
     max_states: int
     max_counts: Mapping[str, int]
@@ -46,7 +60,7 @@ class Sizer:
         self.caps = np.array([self.max_counts.get(name, np.inf) for name in network.species], float)
         self.capped = np.isfinite(self.caps)
         self.runaway = np.zeros_like(self.capped)
-        self.extent: pilot.Extent | None = None
+        self.extent: bounds.Extent | None = None
         reactions, walker = network.reactions, self.case.walker
         if isinstance(reactions, Transitions) and len(reactions) > MAX_MOVES and not walker:
             raise ModelError(
@@ -70,14 +84,14 @@ class Sizer:
         reactions = self.case.network.reactions
         if isinstance(reactions, Transitions) and self.case.walker:
             return walker_graph(reactions)
-        if (pilot.unbounded(self.case.network) & ~self.capped).any():
+        if (bounds.unbounded(self.case.network) & ~self.capped).any():
             return None
         box = self.first_box(np.ones_like(self.capped))
         if graph := explore(self.case, box, None, self.most_states):
             return graph
         raise self.too_large(box, self.most_states)
 
-    def run(self) -> tuple[Layout, Answer | None]:
+    def run(self) -> tuple[SizedSpace, Answer | None]:
         """The layout, and the answer on it unless the case is traced."""
         reactions = self.case.network.reactions
         if isinstance(reactions, Transitions) and self.case.walker:
@@ -93,7 +107,7 @@ class Sizer:
         """Boxes to start from, the most generous first, each with its limit of states."""
         network, wall = self.case.network, self.question.wall
         most = self.most_states
-        bounded = ~pilot.unbounded(network)
+        bounded = ~bounds.unbounded(network)
         if wall is not None and not bounded.all():  # the wall itself may close the space
             named = np.isin(network.species, names_in(wall))
             yield self.first_box(bounded | named), min(most, SMALL)
@@ -107,28 +121,28 @@ class Sizer:
                 yield tight, most
 
     def first_box(self, free: np.ndarray, tails: float = 1.0) -> Box:
-        """The pilot's range with a share of its tails, but for `free` and capped species."""
+        """The initial bounds, with a share of its tails, but for `free` and capped species."""
         open_ended = free | self.capped
         if open_ended.all():
             return Box(np.zeros_like(self.caps), self.caps)
-        least, most, low, high = self.extent = self.extent or self.piloted()
+        least, most, low, high = self.extent = self.extent or self.initial_extent()
         low = np.floor(least + tails * (low - least)).clip(0)
         high = np.ceil(most + tails * (high - most))
         # In the long run a small count matters however rare it is, since it may be absorbing.
         low = np.where(open_ended | self.question.long_run, 0.0, low)
         return Box(low, np.where(open_ended, self.caps, high))
 
-    def piloted(self) -> pilot.Extent:
+    def initial_extent(self) -> bounds.Extent:
         case, network, wall = self.case, self.case.network, self.question.wall
         autonomous = not (network.events or network.time_dependent)
         if autonomous and (self.question.long_run or wall is not None):
-            settled, self.runaway = pilot.from_afar(case)
+            settled, self.runaway = bounds.from_afar(case)
         if self.question.endless or self.runaway.any():
             case = dataclasses.replace(case, times=None)
-        extent = pilot.visited(case, wall)
+        extent = bounds.visited(case, wall)
         return extent.including(settled) if self.question.long_run else extent
 
-    def grow(self, box: Box, limit: int) -> tuple[tuple[Layout, Answer | None] | None, Box]:
+    def grow(self, box: Box, limit: int) -> tuple[tuple[SizedSpace, Answer | None] | None, Box]:
         """Widen `box` until it suffices. Returns (None, box) once it holds over `limit` states."""
         graph, rounds = explore(self.case, box, self.question.wall, limit), 0
         while graph is not None:
@@ -177,7 +191,7 @@ class Sizer:
         step = np.ceil(np.maximum(share * (width + 1), longest))
         return Box((box.low - faces[0] * step).clip(0), box.high + (faces[1] & ~self.capped) * step)
 
-    def with_headroom(self, box: Box, limit: int) -> Layout | None:
+    def with_headroom(self, box: Box, limit: int) -> SizedSpace | None:
         """A wider space, for values that may differ from those it was sized with."""
         everywhere = np.ones((2, len(self.caps)), bool)
         limit = max(limit, min(self.max_states, 2 * SMALL))
@@ -193,22 +207,22 @@ class Sizer:
         if wall is None or self.question.long_run or self.case.dormant or not self.runaway.any():
             return False
         leaving = self.runaway & np.isin(network.species, names_in(wall))
-        return bool((leaving == pilot.unbounded(network)).all())
+        return bool((leaving == bounds.unbounded(network)).all())
 
-    def layout(self, graph: Graph) -> Layout:
+    def layout(self, graph: Graph) -> SizedSpace:
         case, escapes = self.case, graph.cut and self.escapes()
         eliminates, stiff, block = self.question.endless or escapes, bool(self.stiff), 0
-        jumps = 0.0 if case.times is None else plan.fastest_jumps(case, graph)
-        explicit = plan.explicit_cost(case, graph, jumps) if self.stiff is None else 0.0
-        if eliminates or stiff or explicit > plan.CHEAP:
+        jumps = 0.0 if case.times is None else fastest_jumps(case, graph)
+        explicit = explicit_cost(case, graph, jumps) if self.stiff is None else 0.0
+        if eliminates or stiff or explicit > CHEAP:
             ordered, width = banded(graph)
             if case.times is not None and self.stiff is None:
-                stiff = plan.implicit_cost(case, ordered, jumps, width, len(case.times)) < explicit
+                stiff = implicit_cost(case, ordered, jumps, width, len(case.times)) < explicit
             if eliminates or stiff:
                 graph, block = ordered, width
         states = len(graph.counts)
-        max_steps = int(min(1e9, plan.MAX_WORK / rounded_up(states)))
-        if states * block > plan.MAX_BAND:
+        max_steps = int(min(1e9, MAX_WORK / rounded_up(states)))
+        if states * block > MAX_BAND:
             raise ModelError(
                 f"MasterEquation cannot eliminate {states:,} states in a band of {block:,}"
                 f"{case.where}: it would take {8e-9 * states * block:.1f} GB. Use sl.statistics "
@@ -220,12 +234,14 @@ class Sizer:
                 f"Ask for earlier times or pass stiff=True, or {ALTERNATIVES}."
             )
         space = laid_out(graph, case.start, block, sets_counts(case.network))
-        return Layout(Plan(block, bool(stiff), case.stops, max_steps, escapes, case.dormant), space)
+        return SizedSpace(
+            Plan(block, bool(stiff), case.stops, max_steps, escapes, case.dormant), space
+        )
 
     def too_large(self, box: Box, limit: int) -> ModelError:
         network = self.case.network
         widths = {
-            network.species[i]: min(box.high[i], pilot.ceiling(self.case, i)) - box.low[i] + 1
+            network.species[i]: min(box.high[i], bounds.ceiling(self.case, i)) - box.low[i] + 1
             for i in reduction(network).independent
         }
         size = max(math.prod(widths.values()), limit)
@@ -243,3 +259,34 @@ class Sizer:
             f"MasterEquation found no stationary law{self.case.where}: {name} grows without "
             "bound. Use sl.statistics at finite times, or sl.first_passage."
         )
+
+
+def fastest_jumps(case: Case, graph: Graph) -> float:
+    """About how often the fastest state would jump during the whole time course."""
+    if graph.rates is not None:
+        return graph.rates.sum(axis=0).max() * case.horizon
+    probes = 16 if case.network.events or case.network.time_dependent else 1
+    fastest = []
+    for t in (np.arange(probes) + 0.5) * case.horizon / probes:
+        params = next(params for _, end, params in case.stretches if end >= min(t, case.horizon))
+        rates, _ = move_rates(case.network, graph.counts, params, t, np)
+        fastest.append(rates.sum(axis=0).max())
+    return float(np.mean(fastest)) * case.horizon
+
+
+def explicit_cost(case: Case, graph: Graph, jumps: float) -> float:
+    product = 500 + graph.targets.size + 2 * len(graph.counts)
+    return jumps * product * (15 if varies_smoothly(case.network) else 1)
+
+
+def implicit_cost(case: Case, graph: Graph, jumps: float, block: int, outputs: int) -> float:
+    states = len(graph.counts)
+    if states * block > MAX_BAND:
+        return math.inf
+    elimination = states * (1000 + 40 * block + 0.2 * block**2)
+    solve = states * (100 + block) + graph.targets.size * (block < states)
+    # A law that travels needs a step for each few of its own widths.
+    travel = 3 * math.sqrt(states / block)
+    steps = outputs + travel + 2 * math.log2(2 + jumps) * len(case.stretches)
+    step = 100 * elimination if varies_smoothly(case.network) else elimination + 20 * solve
+    return CHEAP + steps * step

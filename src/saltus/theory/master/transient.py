@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from saltus.errors import Status
-from saltus.theory.master.chain import first_failure
+from saltus.errors import Status, first_failure
+from saltus.network.analysis import varies_smoothly
 from saltus.theory.master.course import Progress, evolve
-from saltus.theory.master.moves import varies_smoothly
-from saltus.theory.master.question import Answer, Problem, Question, summary
+from saltus.theory.master.question import Answer, Problem, Question
+from saltus.theory.master.states import moments_on
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +21,8 @@ class TimeCourse(Question):
 
     def solve(self, problem: Problem, times: Any, extra: None) -> Answer:
         def observe(now: Progress, params: Mapping[str, Any]) -> dict[str, Any]:
-            moments = summary(problem, now.law, params, now.t, dict(self.limits))
-            return moments | {"lost": now.lost.sum()}
+            moments = moments_on(self.network, problem.space, now.law, params, now.t, self.limits)
+            return {"moments": moments, "lost": now.lost.sum()}
 
         values, end = evolve(problem, times, observe)
         return Answer(values, end.lost.sum(), end.lost, end.status)
@@ -46,5 +46,5 @@ class GeneratingFunction(Question):
             return now.law @ powers, (now.lost @ gain / size).max(), (faint @ gain / size).max()
 
         (values, lost, doubt), end = evolve(problem, times, observe)
-        status = first_failure(end.status, (~(doubt.max() < 1e-6), Status.SOLVER_FAILED))
+        status = first_failure((True, end.status), (~(doubt.max() < 1e-6), Status.SOLVER_FAILED))
         return Answer(values, lost.max(), end.lost * gain.max(axis=1), status)

@@ -1,18 +1,22 @@
-"""A set of states and the moves between them, laid out for JAX."""
+"""A Markov chain on a finite set of states: its graph, laid out for JAX, and its rates."""
 
-import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from saltus.network.rate_matrix import Transitions
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 PANEL = 32
 """Blocks of the elimination that are wider than this are a whole number of panels."""
 ONE_WAY = 1
+UNROLLED = 32
+"""Up to this many moves, a product with the generator is written out as one fused loop."""
 
 
 class Graph(NamedTuple):
@@ -29,26 +33,20 @@ class Graph(NamedTuple):
 class Space(NamedTuple):
     """A `Graph` padded to a round size, so that similar spaces share their compiled code."""
 
-    counts: Any
-    live: Any
+    counts: Array
+    live: Array
     """False for the padding."""
-    targets: Any
-    feeds: Any
+    targets: Array
+    feeds: Array
     """The moves into each state, (slots, states), as flat indices into `targets`; -1 for none."""
-    rates: Any
-    origin: Any
+    rates: Array | None
+    origin: Array
     """The start from which the states were found."""
-    by_counts: Any
+    by_counts: Array | None
     """The order that sorts the states, if events will need to look them up."""
 
 
-@functools.lru_cache(maxsize=4)
-def walker_graph(transitions: Transitions) -> Graph:
-    """The states of one particle on a rate matrix."""
-    return matrix_graph(transitions.rates, np.eye(len(transitions.states)))
-
-
-def matrix_graph(matrix: Any, counts: np.ndarray) -> Graph:
+def matrix_graph(matrix: "np.ndarray | csr_array", counts: np.ndarray) -> Graph:
     """The graph of a dense or CSR matrix of rates, from row to column."""
     sources, ends = matrix.nonzero()
     slots = _ranks(sources)
@@ -71,7 +69,7 @@ def rounded_up(size: int) -> int:
     return step * math.ceil(size / step)
 
 
-def adjacency(targets: np.ndarray, weights: np.ndarray) -> Any:
+def adjacency(targets: np.ndarray, weights: np.ndarray) -> "csr_array":
     """The sparse matrix, from row to column, of the moves whose weight is not zero."""
     from scipy.sparse import csr_array
 
@@ -125,20 +123,52 @@ def laid_out(graph: Graph, origin: np.ndarray, block: int, searchable: bool) -> 
     feeds[slots, targets.flat[moves]] = moves
     rates = None if graph.rates is None else np.pad(graph.rates, padding)
     order = np.lexsort(counts.T[::-1]).astype(np.int32) if searchable else None
-    return Space(counts, np.arange(size) < used, targets, feeds, rates, origin, order)
+    live = np.arange(size) < used
+    return Space._make([counts, live, targets, feeds, rates, origin, order])  # NumPy until compiled
 
 
-def locate(counts: Any, by_counts: Any, wanted: Any) -> Any:
-    """The row of `counts` that equals each row of `wanted`, or -1, by bisection."""
-    ordered, size = counts[by_counts], len(counts)
+class Chain(NamedTuple):
+    space: Space
+    rates: Array
+    """Of the moves that stay in the space, (moves, states)."""
+    leak: Array
+    """The rate at which each state leaves the space."""
+    invalid: Array
+    """The states at which a propensity is negative or not finite."""
 
-    def halve(_: Any, span: tuple[Any, Any]) -> tuple[Any, Any]:
-        low, high = span
-        middle = (low + high) // 2
-        gap = ordered[middle] - wanted
-        below = jnp.take_along_axis(gap, (gap != 0).argmax(axis=1, keepdims=True), 1)[:, 0] < 0
-        return jnp.where(below, jnp.minimum(middle + 1, high), low), jnp.where(below, high, middle)
+    @property
+    def exit(self) -> Array:
+        return self.rates.sum(axis=0) + self.leak
 
-    low = jnp.zeros(len(wanted), jnp.int32)
-    low, _ = jax.lax.fori_loop(0, size.bit_length(), halve, (low, low + size - 1))
-    return jnp.where((ordered[low] == wanted).all(axis=1), by_counts[low], -1)
+    def stopped_at(self, states: Array) -> "Chain":
+        """This chain, with nothing leaving the marked `states`."""
+        rates, leak = jnp.where(states, 0.0, self.rates), jnp.where(states, 0.0, self.leak)
+        return Chain(self.space, rates, leak, self.invalid & ~states)
+
+    def scaled(self, factor: Array) -> "Chain":
+        return self._replace(rates=self.rates * factor, leak=self.leak * factor)
+
+    def rate_into(self, states: Array) -> Array:
+        """The rate from each state into the marked `states`."""
+        return jnp.where(states[self.space.targets], self.rates, 0.0).sum(axis=0)
+
+    def reflecting(self, states: ArrayLike = True) -> "Chain":
+        """This chain, with the moves out of the space dropped at the marked `states`."""
+        return self._replace(leak=jnp.where(states, 0.0, self.leak))
+
+    def inflow(self) -> tuple[Array, Array]:
+        """The rates into each state and the states that they come from, each (slots, states)."""
+        feeds = self.space.feeds
+        return jnp.where(feeds >= 0, self.rates.ravel()[feeds], 0.0), feeds % feeds.shape[1]
+
+    def product(self, diagonal: Array | float) -> Callable[[Array], Array]:
+        """p -> p W + p * diagonal, for the matrix W of `rates`. It gathers: scatters are slow."""
+        rates, sources = self.inflow()
+
+        def gather(p: Array, at: Array) -> Array:
+            return p.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        if len(rates) > UNROLLED:
+            return lambda p: diagonal * p + (rates * gather(p, sources)).sum(axis=0)
+        slots = list(zip(rates, sources, strict=True))
+        return lambda p: sum((rate * gather(p, at) for rate, at in slots), diagonal * p)

@@ -2,25 +2,28 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from saltus.analysis.relaxation import classes_of, is_reversible, slowest_rates
 from saltus.checks import whole_number
-from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
+from saltus.errors import ModelError, SimulationError, Status, warn
 from saltus.network.network import Network
 from saltus.network.sweep import make_sweep
 from saltus.results.named import Named
-from saltus.theory.base import precision
+from saltus.theory.contract import precision
+from saltus.theory.markov.chain import adjacency
 from saltus.theory.master.case import cases_of
 from saltus.theory.master.long_run import JointLaw
 from saltus.theory.master.method import ADVICE, UNSETTLED, MasterEquation, checked_method
-from saltus.theory.master.moves import move_rates
-from saltus.theory.master.relaxation import classes_of, is_reversible, slowest_rates
-from saltus.theory.master.space import adjacency
+from saltus.theory.master.states import move_rates
 from saltus.theory.schedule import check_autonomous
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 TAIL = 1e-14
 """The probability left outside an automatic box. Higher modes reach further than the law does."""
@@ -32,7 +35,7 @@ class Generator:
 
     states: Named
     """The count of each species in each state."""
-    matrix: Any
+    matrix: "csr_array"
     """A SciPy sparse array of the rates from row to column. Each row sums to zero."""
     initial: np.ndarray
     """The law at time 0."""
@@ -45,7 +48,7 @@ class Generator:
         return f"Generator({size}{', truncated' * bool(self.leak.any())})"
 
     @functools.cached_property
-    def _rates(self) -> Any:
+    def _rates(self) -> "csr_array":
         return self.matrix.maximum(0)
 
     def stationary(self) -> np.ndarray:
@@ -56,7 +59,7 @@ class Generator:
             raise SimulationError(f"MasterEquation failed: {advice}")
         return law.copy()
 
-    def currents(self, law: Any = None) -> Any:
+    def currents(self, law: ArrayLike | None = None) -> "csr_array":
         """The sparse net flow p_i w_ij - p_j w_ji from i to j, by default in the stationary law."""
         law = self.stationary() if law is None else np.asarray(law, float)
         if law.shape != self.initial.shape:
@@ -79,11 +82,9 @@ class Generator:
         They are complex if a mode oscillates, and fewer than `count` if there are no more.
         """
         if self.leak.any() and self._law()[1] == Status.TRUNCATED:
-            warnings.warn(
+            warn(
                 "max_counts cuts into the stationary law, so these are the relaxation rates of "
-                "the truncated chain and not of the network.",
-                AccuracyWarning,
-                stacklevel=2,
+                "the truncated chain and not of the network."
             )
         return slowest_rates(self._rates, whole_number(count, "count"))
 
@@ -91,8 +92,8 @@ class Generator:
 def generator(
     network: Network,
     *,
-    params: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
+    init: Mapping[str, ArrayLike] | None = None,
     method: MasterEquation | None = None,
 ) -> Generator:
     """The generator on the states that can be reached, for one value of each parameter.

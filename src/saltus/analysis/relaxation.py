@@ -5,19 +5,22 @@ symmetrised where possible, avoids eigenvalue problems that are hopelessly ill-c
 """
 
 import functools
-import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from saltus.errors import AccuracyWarning
-from saltus.theory.base import precision
-from saltus.theory.master.banded import in_fastest_units, normalised, occupation
-from saltus.theory.master.chain import Chain
-from saltus.theory.master.space import Space, banded, laid_out, matrix_graph
+from saltus.errors import warn
+from saltus.theory.contract import precision
+from saltus.theory.markov.chain import Chain, Space, banded, laid_out, matrix_graph
+from saltus.theory.markov.elimination import PLAIN, eliminate, normalised
+from saltus.theory.markov.long_run import inverse_iteration, waiting_time
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 DENSE = 300
 RESOLUTION = 1e-13
@@ -25,7 +28,7 @@ RESOLUTION = 1e-13
 ITERATIONS = 60
 
 
-def classes_of(rates: Any) -> Iterator[tuple[Any, np.ndarray]]:
+def classes_of(rates: "csr_array") -> Iterator[tuple["csr_array | None", np.ndarray]]:
     """(rates within, rates out) for each class of several states; then (None, rates out) for all
     the classes of one."""
     from scipy.sparse.csgraph import connected_components
@@ -40,7 +43,7 @@ def classes_of(rates: Any) -> Iterator[tuple[Any, np.ndarray]]:
     yield None, out[sizes[label] == 1]
 
 
-def is_reversible(rates: Any) -> bool:
+def is_reversible(rates: "csr_array") -> bool:
     """Kolmogorov's criterion for one class: every cycle is as fast in one sense as in the other."""
     from scipy.sparse.csgraph import breadth_first_order
 
@@ -58,7 +61,7 @@ def is_reversible(rates: Any) -> bool:
     return bool(np.abs(imbalance).max() <= 1e-10 + 1e-13 * np.abs(log_law).max())
 
 
-def slowest_rates(rates: Any, count: int) -> np.ndarray:
+def slowest_rates(rates: "csr_array", count: int) -> np.ndarray:
     """The `count` eigenvalues of minus the generator with the least real parts, zeros aside."""
     found = np.concatenate(
         [
@@ -70,7 +73,7 @@ def slowest_rates(rates: Any, count: int) -> np.ndarray:
     return found if (np.abs(found.imag) > 1e-4 * found.real).any() else found.real
 
 
-def _class_rates(rates: Any, out: np.ndarray, count: int) -> np.ndarray:
+def _class_rates(rates: "csr_array", out: np.ndarray, count: int) -> np.ndarray:
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import eigs, eigsh
 
@@ -89,40 +92,35 @@ def _class_rates(rates: Any, out: np.ndarray, count: int) -> np.ndarray:
         refined = _slowest_by_elimination(rates, out)
         found[0] = refined if abs(refined - found[0]) < 10 * RESOLUTION * fastest else found[0]
     if (found[1:].real < 1e3 * RESOLUTION * fastest).any():
-        warnings.warn(
+        warn(
             f"several relaxation rates are below {1e3 * RESOLUTION * fastest:.1e}, where only the "
-            "slowest can be told from rounding. Use sl.first_passage between the wells.",
-            AccuracyWarning,
-            stacklevel=4,
+            "slowest can be told from rounding. Use sl.first_passage between the wells."
         )
     return found
 
 
-def _slowest_by_elimination(rates: Any, out: np.ndarray) -> float:
+def _slowest_by_elimination(rates: "csr_array", out: np.ndarray) -> float:
     # With the rate out as the only "count", it follows its state through the renumbering.
     graph, block = banded(matrix_graph(rates, out[:, None]))
     with precision():
         space = laid_out(graph, out[:1], block, searchable=False)
-        return float(_power_iteration(space, block, closed=not out.any()))
+        return float(_slowest_rate(space, block, closed=not out.any()))
 
 
 @functools.partial(jax.jit, static_argnames=("block", "closed"))
-def _power_iteration(space: Space, block: int, closed: bool) -> Any:
+def _slowest_rate(space: Space, block: int, closed: bool) -> Array:
+    assert space.rates is not None
     chain = Chain(space, space.rates, space.counts[:, 0] * space.live, space.live)
-    chain, fastest, slowest = in_fastest_units(chain)
-    solve = occupation(chain, chain.leak + slowest, block)
+    elimination = eliminate(chain, block, jnp.zeros_like(space.live))
     mode, law = normalised(space.live * 1.0), jnp.zeros_like(chain.leak)
     if closed:  # solve with the likeliest state removed, among the vectors that sum to zero
-        law = normalised(solve(mode))
-        pin = jnp.arange(len(law)) == law.argmax()
-        solve = occupation(chain.avoiding(pin), chain.rate_into(pin) + pin + slowest, block)
-        mode = jnp.where(pin, 0.0, mode)
+        law = normalised(elimination.occupation(mode))
+        elimination = eliminate(chain, block, jnp.arange(len(law)) == law.argmax())
 
-    def iterate(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        image = solve(jnp.where(pin, 0.0, state[0]) if closed else state[0])
-        image -= image.sum() * law
-        growth = jnp.abs(image).sum()
-        return image / growth, growth
+    def solve(mode: Array) -> Array:
+        image = waiting_time(elimination, mode)
+        return image - image.sum() * law
 
-    _, growth = jax.lax.fori_loop(0, ITERATIONS, iterate, (mode, jnp.ones_like(fastest)))
-    return fastest * jnp.maximum(1 / growth - slowest, 0.0)
+    signed = PLAIN._replace(total=lambda mode: jnp.abs(mode).sum())
+    rate = inverse_iteration(solve, mode, ITERATIONS, signed).rate
+    return jnp.maximum(rate - elimination.slowest, 0.0) / elimination.time_unit

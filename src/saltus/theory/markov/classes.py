@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from saltus.theory.master.chain import Chain
+from saltus.theory.markov.chain import Chain
 
 
 class Classes(NamedTuple):

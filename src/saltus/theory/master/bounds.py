@@ -1,0 +1,318 @@
+"""Bounds on the counts, and the states that can be reached within them.
+
+The initial bounds come from the stoichiometry and a rough mean field. A poor guess costs time and
+not accuracy: the probability that leaves the box is measured.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from saltus.errors import SimulationError
+from saltus.network.analysis import sets_counts, varies_smoothly
+from saltus.network.counts import is_count
+from saltus.network.evaluate import evaluate, holds
+from saltus.network.expression import Expr
+from saltus.network.kinetics import named_values, propensity_expression
+from saltus.network.network import Network
+from saltus.theory.markov.chain import Graph
+from saltus.theory.master.case import Case
+from saltus.theory.master.states import (
+    checked_law,
+    is_certain,
+    moves_of,
+    supports,
+)
+
+FAR = 1e6
+RUNAWAY = 1e12
+FOREVER = 1e18
+EVALUATIONS = 12_000
+"""Of single propensities, after which the mean field reports what it has seen so far."""
+MAX_NOISY_SPECIES = 20
+MAX_FANO = 20.0
+"""Near an instability linear noise grows without limit, and the real noise does not."""
+BATCH = 2**14
+"""Candidates tried at once: enough to hide the cost of calling NumPy."""
+
+
+class Extent(NamedTuple):
+    """The range of the mean of each species, and of the mean with its tails."""
+
+    least: np.ndarray
+    most: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, counts: np.ndarray, variance: np.ndarray | float = 0.0) -> "Extent":
+        fano = np.clip(variance / (counts + 1), 1.0, MAX_FANO)
+        tail = 8 * np.sqrt(fano * counts)
+        # Small counts and bursts skew the law upwards.
+        return cls(counts, counts, counts - tail - 4, counts + tail + 4 + 12 * (fano - 0.5))
+
+    def including(self, counts: np.ndarray, variance: np.ndarray | float = 0.0) -> "Extent":
+        picks = np.minimum, np.maximum, np.minimum, np.maximum
+        pairs = zip(picks, self, Extent.of(counts, variance), strict=True)
+        return Extent(*(pick(old, new) for pick, old, new in pairs))
+
+
+@functools.lru_cache(maxsize=64)
+def _growth(network: Network) -> np.ndarray:
+    """A mix of the moves that lowers no count, and raises every count that can rise for ever."""
+    from scipy.optimize import linprog
+
+    changes = moves_of(network).changes.T
+    species, moves = changes.shape
+    found = linprog(
+        np.r_[np.zeros(moves), -np.ones(species)],
+        np.c_[-changes, np.eye(species)],
+        np.zeros(species),
+        bounds=[(0, None)] * moves + [(0, 1)] * species,
+    )
+    return changes @ found.x[:moves]
+
+
+def unbounded(network: Network) -> np.ndarray:
+    """The species that no conservation law limits."""
+    return _growth(network) > 0.5
+
+
+def ceiling(case: Case, species: int) -> float:
+    """The largest count that the conservation laws allow."""
+    from scipy.optimize import linprog
+
+    changes = moves_of(case.network).changes.T
+    found = linprog(-changes[species], -changes, case.start)
+    return case.start[species] - found.fun if found.success else np.inf
+
+
+def visited(case: Case, wall: Expr | None) -> Extent:
+    """What the mean field, and the linear noise about it, cover until `wall` holds."""
+    network, counts = case.network, case.start
+    extent, covariance = Extent.of(counts), np.zeros((len(counts),) * 2)
+    for k, (then, end, params) in enumerate(case.stretches):
+        start = np.nan_to_num(case.after_events(k, counts[None])[0]).clip(0, RUNAWAY)
+        for t, counts in _path(network, start, params, then, end):
+            if case.times is None and counts.max() >= RUNAWAY:
+                return Extent.of(case.start)
+            if t > then and len(counts) <= MAX_NOISY_SPECIES:
+                covariance = _spread(network, counts, params, t, t - then, covariance)
+            extent, then = extent.including(counts, covariance.diagonal()), t
+            if wall is not None and holds(wall, named_values(network, counts, params), xp=np):
+                return extent
+    return extent
+
+
+def from_afar(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """Where the mean field settles from very high counts, and which species run away instead.
+
+    This finds the upper state of a switch, which a box that ends on the barrier would hide.
+    """
+    start = case.start + FAR * _growth(case.network)
+    *_, (_, end) = _path(case.network, start, case.params, 0.0, np.inf)
+    settled = (end[unbounded(case.network)] < FAR / 100).all()
+    return end if settled else case.start, (end > 100 * start) & (end.max() >= RUNAWAY)
+
+
+@functools.lru_cache(maxsize=64)
+def _laws(network: Network) -> list[Expr]:
+    return [propensity_expression(reaction, network, "smooth") for reaction in network.reactions]
+
+
+def _rates(
+    network: Network, counts: np.ndarray, params: Mapping[str, np.ndarray], t: float
+) -> np.ndarray:
+    values = named_values(network, counts.clip(0, 10 * RUNAWAY), params)
+    rates = np.empty((*counts.shape[:-1], len(network.reactions)))
+    for i, law in enumerate(_laws(network)):
+        rates[..., i] = evaluate(law, values, t, np)
+    return np.where(rates > 0, np.minimum(rates, 1e100), 0.0)
+
+
+def _spread(
+    network: Network,
+    counts: np.ndarray,
+    params: Mapping[str, np.ndarray],
+    t: float,
+    step: float,
+    covariance: np.ndarray,
+) -> np.ndarray:
+    """One implicit Euler step of the linear noise approximation."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    changes, nudges = network.stoichiometry, 1e-4 * (1 + counts)
+    rates = _rates(network, np.vstack([counts, counts + np.diag(nudges)]), params, t)
+    slopes = step * changes @ (rates[1:] - rates[0]).T / nudges - np.eye(len(counts)) / 2
+    with warnings.catch_warnings(action="ignore"):
+        new = solve_continuous_lyapunov(slopes, -covariance - step * changes * rates[0] @ changes.T)
+    return new if (np.abs(new) < RUNAWAY**2).all() else covariance
+
+
+def _path(
+    network: Network, counts: np.ndarray, params: Mapping[str, np.ndarray], begin: float, end: float
+) -> Iterator[tuple[float, np.ndarray]]:
+    from scipy.integrate import LSODA
+
+    def drift(t: float, x: np.ndarray) -> np.ndarray:
+        change = network.stoichiometry @ _rates(network, x, params, t)
+        return np.where(x > 0, change, np.maximum(change, 0.0))
+
+    yield begin, counts
+    if end <= begin:
+        return
+    longest = (end - begin) / 30 if varies_smoothly(network) else np.inf
+    solver = LSODA(drift, begin, counts, min(end, FOREVER), rtol=1e-2, atol=1e-2, max_step=longest)
+    while solver.status == "running" and solver.nfev * len(network.reactions) < EVALUATIONS:
+        with warnings.catch_warnings(action="ignore"):
+            solver.step()
+        if not np.isfinite(solver.y).all():
+            return
+        yield solver.t, solver.y.clip(0, RUNAWAY)
+        if solver.y.max() >= RUNAWAY:
+            return
+
+
+class Box(NamedTuple):
+    """The least and the greatest count of each species."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def holds(self, counts: np.ndarray) -> np.ndarray:
+        return np.asarray(((counts >= self.low) & (counts <= self.high)).all(axis=-1))
+
+
+def explore(case: Case, box: Box, wall: Expr | None, limit: int) -> Graph | None:
+    """The states in `box` that the start leads to, or None if there are more than `limit`.
+
+    The search does not go on from states at which `wall` holds.
+    """
+    movable = not case.guessed.isdisjoint(case.network.species)
+    if wall is not None and (movable or not is_certain(wall, case.uncertain)):
+        wall = None
+    search = _Exploration(case, box, wall, limit)
+    search.spread(case.start[None])
+    for stretch in range(len(case.stretches) if sets_counts(case.network) else 0):
+        if len(search.seen) <= limit:
+            moved = case.after_events(stretch, np.concatenate(search.found))
+            moved = np.round(moved[is_count(moved).all(axis=-1)])
+            search.cut |= not box.holds(moved).all()
+            search.spread(moved[box.holds(moved)])
+    if len(search.seen) > limit:
+        return None
+    counts = np.concatenate(search.found)
+    counts = counts[np.lexsort(counts.T[::-1])]
+    if not (case.traced or case.network.events or case.network.time_dependent):
+        _check_rates(case, counts[~search.stopped(counts)])
+    return Graph(counts, search.targets(counts), search.cut)
+
+
+class _Keys:
+    """A set of integers, as sorted runs that each at least double the next."""
+
+    def __init__(self) -> None:
+        self.runs: list[np.ndarray] = []
+
+    def __len__(self) -> int:
+        return sum(map(len, self.runs))
+
+    def add(self, keys: np.ndarray) -> np.ndarray:
+        """Add the sorted `keys`, and return the positions of those that were new."""
+        new = np.arange(len(keys))
+        for run in self.runs:
+            absent = run.take(np.searchsorted(run, keys), mode="clip") != keys
+            keys, new = keys[absent], new[absent]
+        if len(keys):
+            while self.runs and len(self.runs[-1]) < 2 * len(keys):
+                keys = np.sort(np.concatenate([self.runs.pop(), keys]), kind="stable")
+            self.runs.append(keys)
+        return new
+
+
+class _Exploration:
+    def __init__(self, case: Case, box: Box, wall: Expr | None, limit: int) -> None:
+        self.case, self.box, self.wall, self.limit = case, box, wall, limit
+        self.changes = moves_of(case.network).changes
+        self.supports = supports(case.network, case.uncertain)
+        # A state is known by a random linear form modulo 2^64, so a move adds a constant to it.
+        self.weights = np.random.default_rng(0).integers(2**63, size=len(case.start)) * 2 + 1
+        self.seen = _Keys()
+        self.found: list[np.ndarray] = []
+        self.cut = False
+
+    def keys(self, counts: np.ndarray) -> np.ndarray:
+        return counts.astype(np.int64) @ self.weights
+
+    def true_at(self, condition: Expr, counts: np.ndarray) -> np.ndarray:
+        values = named_values(self.case.network, counts, self.case.params)
+        return np.broadcast_to(holds(condition, values, xp=np), counts.shape[:-1])
+
+    def stopped(self, counts: np.ndarray) -> np.ndarray:
+        if self.wall is None:
+            return np.zeros(counts.shape[:-1], bool)
+        return self.true_at(self.wall, counts)
+
+    def admit(self, counts: np.ndarray) -> np.ndarray:
+        """Record the states that are new, and return them."""
+        keys, first = np.unique(self.keys(counts), return_index=True)
+        self.found.append(counts[first[self.seen.add(keys)]])
+        return self.found[-1]
+
+    def spread(self, seeds: np.ndarray) -> None:
+        pending = self.admit(seeds)
+        while len(pending) and len(self.seen) <= self.limit:
+            size = max(64, 8 * BATCH // len(self.changes))
+            batch, pending = pending[:size], pending[size:]
+            reach = math.ceil(BATCH / (len(batch) * len(self.changes)))
+            rays = [self.ray(batch, move, reach) for move in range(len(self.changes))]
+            pending = np.concatenate([pending, self.admit(np.concatenate(rays))])
+
+    def ray(self, counts: np.ndarray, move: int, reach: int) -> np.ndarray:
+        """The states met by repeating one move up to `reach` times.
+
+        One step at a time, a chain of 10^5 states would take 10^5 rounds.
+        """
+        change = self.changes[move]
+        for i in np.flatnonzero(change):
+            ends = counts[:, i].min(), counts[:, i].max()
+            room = self.box.high[i] - ends[0] if change[i] > 0 else ends[1] - self.box.low[i]
+            reach = int(min(reach, room / abs(change[i]) + 1))
+        before = counts + np.arange(reach)[:, None, None] * change
+        after = before + change
+        fires = self.true_at(self.supports[move], before) & ~self.stopped(before)
+        inside = self.box.holds(after)
+        reached = np.logical_and.accumulate(fires & inside)
+        self.cut |= bool((fires[0] & ~inside[0] & (after[0] >= 0).all(axis=-1)).any())
+        return after[reached]
+
+    def targets(self, counts: np.ndarray) -> np.ndarray:
+        keys = self.keys(counts)
+        order = np.argsort(keys)
+        keys = keys[order]
+        targets = np.empty((len(self.changes), len(keys)), np.int32)
+        for row, step in zip(targets, self.keys(self.changes), strict=True):
+            place = np.searchsorted(keys, keys + step) % len(keys)
+            row[order] = np.where(keys[place] == keys + step, order[place], -1)
+        return targets
+
+
+def _check_rates(case: Case, counts: np.ndarray) -> None:
+    """Name the reaction whose propensity is invalid nearest to the start, if there is one."""
+    network, moves = case.network, moves_of(case.network)
+    values, zero = named_values(network, counts, case.params), np.zeros(len(counts))
+    for reactions, laws in zip(moves.reactions, moves.laws, strict=True):
+        for reaction, law in zip(reactions, laws, strict=True):
+            rate, invalid = checked_law(law, values, 0.0, zero, np)
+            if invalid.any():
+                at = np.where(invalid, np.abs(counts - case.start).sum(axis=1), np.inf).argmin()
+                state = ", ".join(f"{name}={values[name][at]:.0f}" for name in network.species)
+                raise SimulationError(
+                    f"MasterEquation failed{case.where}: a propensity must be finite and not "
+                    f"negative, but that of '{reaction}' is {rate[at]:g} at {state}, which can "
+                    "be reached. Guard the rate, for instance with max(0, ...)."
+                )
