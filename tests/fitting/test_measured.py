@@ -29,6 +29,7 @@ def most_likely(log_likelihood, start):
     return np.exp(found.x)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_poisson_counts_with_an_unknown_start():
     counts = np.random.default_rng(0).poisson(MEAN)
     fit = fit_decay(counts, noise="poisson")
@@ -42,6 +43,7 @@ def test_poisson_counts_with_an_unknown_start():
     assert fit.covariance.matrix == pytest.approx(covariance, rel=1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_overdispersed_counts_need_the_negative_binomial():
     counts = np.random.default_rng(0).negative_binomial(5, 5 / (5 + MEAN))
     with pytest.warns(sl.AccuracyWarning, match="poor.*negative_binomial"):
@@ -57,6 +59,7 @@ def test_overdispersed_counts_need_the_negative_binomial():
     assert not fit.poor
 
 
+@pytest.mark.usefixtures("optimised")
 def test_known_errors_give_the_chi_square_test():
     sigma = MEAN / 10
     values = np.random.default_rng(0).normal(MEAN, sigma)
@@ -71,6 +74,7 @@ def test_known_errors_give_the_chi_square_test():
 
 
 @pytest.mark.parametrize("options", [{}, {"replicate": "run"}])
+@pytest.mark.usefixtures("optimised")
 def test_replicates_expose_a_wrong_model(options):
     values = np.random.default_rng(0).normal(MEAN + 30, 2)
     with pytest.warns(sl.AccuracyWarning, match="does not fit the data"):
@@ -90,6 +94,7 @@ def test_runs_that_differ_as_a_whole_need_replicate():
     assert stats.binomtest(int(covered[None]), repeats, 0.95).pvalue < 1e-3
 
 
+@pytest.mark.usefixtures("optimised")
 def test_experiments_conditions_and_a_readout_are_fitted_jointly():
     network = sl.Network("X -> 0 @ k * dose", {"k": 1.0, "dose": 1.0}, {"X": 100})
     time, dose = np.tile([1.0, 2, 3], 2), np.repeat([0.5, 1.0], 3)
@@ -110,6 +115,7 @@ def test_experiments_conditions_and_a_readout_are_fitted_jointly():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_single_cells_are_fitted_by_their_likelihood():
     time = np.repeat([0.5, 1.0, 4.0], 400)
 

@@ -45,6 +45,7 @@ def test_sis_from_a_weighted_sum_of_its_species():
         sl.fit(sis, data, {"lam": 1}, method=sl.LinearNoise(), observe="S * I")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_birth_death():
     data = sl.statistics(BIRTH_DEATH, TIMES, n=N, seed=1)
     assert not assert_recovered(BIRTH_DEATH, data, ["ka", "k"], 0.02).poor
@@ -71,6 +72,7 @@ def test_all_four_rates_of_gene_expression():
     assert not assert_recovered(GENE, gene_statistics(), ["kr", "kp", "gr", "gp"], 0.05).poor
 
 
+@pytest.mark.usefixtures("optimised")
 def test_stationary_means_of_sis_fix_only_a_ratio():
     sis = sl.models.sis()
     data = sl.stationary(sis, params={"N": [500, 2000]}, method=sl.MeanField())
@@ -81,12 +83,14 @@ def test_stationary_means_of_sis_fix_only_a_ratio():
         sl.fit(sis, data, {"N": 5}, method=sl.MeanField())
 
 
+@pytest.mark.usefixtures("optimised")
 def test_moran_mutation_from_its_stationary_histogram():
     moran = sl.models.moran(N=200, mu=0.01)
     data = sl.stationary(moran, n=2000, burn_in=6e4, duration=1e5, distribution={"A": 200}, seed=1)
     assert_recovered(moran, data, ["mu"], 0.03, method=sl.FokkerPlanck())
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_small_epidemic_needs_the_master_equation():
     sis = sl.models.sis(N=30)
     data = sl.statistics(sis, [0.5, 1, 2, 4], n=N, seed=1, distribution={"I": 30})
@@ -97,10 +101,10 @@ def test_a_small_epidemic_needs_the_master_equation():
     with pytest.warns(sl.AccuracyWarning, match="The fit is poor"):
         fit = sl.fit(sis, data, {"lam": 2, "mu": 1}, method=sl.MeanField())
     assert fit.poor and fit.params["lam"] != pytest.approx(2, rel=0.1)
-    share = -data.covariance["S", "I"].sum() / (data.mean["S"] * data.mean["I"]).sum()
-    assert f"@ lam / N' by {100 * share:.2g}%" in fit.warnings[-1]
+    assert "poor in its method" in fit.warnings[-1]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_hitting_times_and_outcomes():
     network = sl.Network("0 -> A @ a; 0 -> B @ b", {"a": 2.0, "b": 1.0})
     until = {"first": "A >= 3", "second": "B >= 2"}
@@ -112,6 +116,7 @@ def test_hitting_times_and_outcomes():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_hitting_times_by_fokker_planck():
     moran, until = sl.models.moran(N=30, mu=0.02), {"fixed": "B == 0", "lost": "A == 0"}
     with pytest.warns(sl.AccuracyWarning, match="had not arrived"):
@@ -143,6 +148,7 @@ def test_intervals_cover_the_truth_though_the_times_are_correlated():
 
 
 @pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
+@pytest.mark.usefixtures("optimised")
 def test_the_moments_of_few_cells_give_unbiased_estimates():
     random, time, repeats = np.random.default_rng(0), np.repeat(TIMES, 20), 100
     scores = []

@@ -43,6 +43,8 @@ def test_the_published_estimates(fit):
     reach = stats.t.ppf(0.975, 12) * fit.stderr["nu"] / fit.params["nu"]
     assert fit.interval["nu"] == pytest.approx(fit.params["nu"] * np.exp([-reach, reach]))
     assert not jax.config.jax_enable_x64
+    [doubt] = fit.warnings
+    assert "too narrow if a time course is one run" in doubt
 
 
 @pytest.mark.parametrize("beta", [BETA / 10, BETA * 10])
@@ -56,6 +58,9 @@ def test_new_data_of_the_same_shape_compiles_nothing(fit, caplog):
         other = fit_outbreak({"day": np.array(DAYS) / 2, "in_bed": IN_BED}, params={"N": 763})
     assert other.params["nu"] == pytest.approx(2 * NU, abs=1e-4)
     assert "Compiling" not in caplog.text
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        fit_outbreak({"day": DAYS[:11], "in_bed": IN_BED[:11]}, max_steps=1, starts=1)
+    assert "Compiling" in caplog.text
 
 
 def test_a_bound_holds_and_is_reported():
@@ -66,6 +71,7 @@ def test_a_bound_holds_and_is_reported():
     assert bounded.params["nu"] == pytest.approx(best_nu(1.64).x, abs=1e-5)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_start_that_fails_does_not_spoil_the_batch():
     negative = {"guess": {"beta": 1, "nu": -1}, "bounds": {"nu": (-5, 5)}}
     batch = fit_outbreak(**negative, starts=[{"nu": 1}])
@@ -85,6 +91,7 @@ def test_too_few_steps_are_reported():
 
 
 @pytest.mark.lowest
+@pytest.mark.usefixtures("optimised")
 def test_another_optimizer():
     other = fit_outbreak(optimizer=optax.adam(0.03))
     assert other.converged and other.steps > 30

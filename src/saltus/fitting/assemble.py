@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from saltus.fitting import report
-from saltus.fitting.fluctuations import neglected
 from saltus.fitting.goodness import goodness
 from saltus.fitting.observations import Observations, Question, Series
 from saltus.fitting.records import LEVEL, Fit, Workings
@@ -20,16 +19,17 @@ from saltus.results.named import Named, Pairs
 
 def linearised(found: Found, data: Sequence[Observations]) -> Linearised:
     unknowns, point = found.objective.unknowns, found.end.point
-    return Linearised(data, found.evaluation, (unknowns.low < point) & (point < unknowns.high))
+    free = (unknowns.low < point) & (point < unknowns.high)
+    return Linearised(data, found.evaluation, free, unknowns.high - unknowns.low)
 
 
 def assemble(network: Network, search: Search, found: Found, data: Sequence[Observations]) -> Fit:
     local = linearised(found, data)
     errors, quality = uncertainty(local), goodness(local)
     estimates = _estimates(found.objective.unknowns, found.end.point, errors)
-    too_noisy = [doubt for one in data if (doubt := neglected(one, estimates["params"]))]
+    omitted = report.omissions(local, found, errors)
     doubts = report.doubts(found, errors, quality, data, search.max_steps)
-    doubts += too_noisy[:1]
+    doubts += omitted.doubts
     sources, fitted = {}, {}
     for number, (one, entries) in enumerate(local.experiments(), 1):
         for series, at in split_by_series(one, entries):
@@ -43,11 +43,11 @@ def assemble(network: Network, search: Search, found: Found, data: Sequence[Obse
         **estimates,
         converged=bool(found.end.converged),
         identifiable=not len(errors.loose),
-        poor=quality.poor or bool(too_noisy),
+        poor=quality.poor or omitted.biased,
         p_value=np.float64(quality.p_value),
         misfit=np.float64(quality.misfit),
         warnings=tuple(doubts),
-        notes=tuple(note for one in data for note in one.notes),
+        notes=(*(note for one in data for note in one.notes), *omitted.notes),
         steps=found.steps,
         losses=np.array(found.losses),
         observed=Named({title: series.value for title, (_, series) in sources.items()}),

@@ -61,7 +61,8 @@ def cell_statistics(
     scatter = []
     for (at, pull), sample in zip(blocks, samples, strict=True):
         n = copies[sample].sum()
-        scatter.append(Scatter(at, pull * np.sqrt(copies[sample] * n / (n - 1))[:, None], n - 1))
+        equal = copies[sample, None]
+        scatter.append(Scatter(at, pull * np.sqrt(equal * n / (n - 1)), n - 1, equal))
     return tuple(series), tuple(scatter)
 
 

@@ -18,7 +18,7 @@ from saltus.fitting.objective import Objective
 from saltus.fitting.observations import Observations
 from saltus.fitting.prepare import listed_experiments, read_experiment, with_readout_parameters
 from saltus.fitting.records import Fit
-from saltus.fitting.reweighting import has_noisy_weights, reweighted
+from saltus.fitting.reweighting import reweighted
 from saltus.fitting.search import Found, Search
 from saltus.fitting.unknowns import make_unknowns, starting_points
 from saltus.network.network import Network
@@ -87,13 +87,13 @@ def fit(
         objective = Objective.of(unknowns, observations)
         search = Search(objective, optimizer, whole_number(max_steps, "max_steps"))
         found = search.run(points)
-        if starts is None and optimizer is None:
+        weighted = _with_model_weights(search, found, observations)
+        if starts is None and optimizer is None and _looks_wrong(*weighted[1:], confirmed=False):
             found = _try_elsewhere(search, found, points[0], observations)
+            weighted = _with_model_weights(search, found, observations)
         if math.isnan(found.end.value):
             _explain_failure(objective, points[0])
-        for _ in range(_REWEIGHTINGS if any(map(has_noisy_weights, observations)) else 0):
-            search, found, observations = _with_model_weights(search, found, observations)
-    result = assemble(network, search, found, observations)
+        result = assemble(network, *weighted)
     for doubt in result.warnings:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return result
@@ -122,8 +122,6 @@ def _try_elsewhere(
     They run one by one, which needs nothing new to be compiled and can stop at the first success.
     """
     losses = list(best.losses)
-    if not _looks_wrong(best, data, confirmed=False):
-        return best
     for start in search.objective.unknowns.fallbacks(guess, _FURTHER_STARTS):
         found = search.run(start[None], best.objective)
         losses += found.losses
@@ -151,14 +149,21 @@ def _looks_wrong(found: Found, data: Sequence[Observations], confirmed: bool) ->
 def _with_model_weights(
     search: Search, found: Found, data: list[Observations]
 ) -> tuple[Search, Found, list[Observations]]:
-    if not found.end.converged:
-        return search, found, data
-    prediction = found.evaluation.prediction
-    data = [reweighted(one, prediction[at]) for one, at in linearised(found, data).experiments()]
-    search = dataclasses.replace(search, objective=Objective.of(search.objective.unknowns, data))
-    sized = dataclasses.replace(found.objective, series=search.objective.series)
-    again = search.run(found.end.point[None], sized, approach=False)
-    return search, again._replace(steps=found.steps + again.steps, losses=found.losses), data
+    current = data
+    for _ in range(_REWEIGHTINGS if found.end.converged else 0):
+        prediction, parts = found.evaluation.prediction, linearised(found, data).experiments()
+        before, current = current, [reweighted(one, prediction[at]) for one, at in parts]
+        old, new = (
+            np.concatenate([s.weight for d in x for s in d.series]) for x in (before, current)
+        )
+        if np.allclose(old, new, rtol=1e-3, atol=0):
+            break
+        objective = Objective.of(search.objective.unknowns, current)
+        search = dataclasses.replace(search, objective=objective)
+        sized = dataclasses.replace(found.objective, series=objective.series)
+        again = search.run(found.end.point[None], sized, approach=False)
+        found = again._replace(steps=found.steps + again.steps, losses=found.losses)
+    return search, found, current
 
 
 def _explain_failure(objective: Objective, guess: np.ndarray) -> None:

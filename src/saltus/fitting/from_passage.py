@@ -56,7 +56,7 @@ def from_passage(
         series=tuple(series for series, _ in parts),
         guide=tuple(read(data, statistic, times)[0] for statistic in guided),
         scatter=scatter_by_point([deviations for _, deviations in parts]) if sampled else (),
-        exact=not sampled,
+        source=data.method,
     )
 
 

@@ -17,20 +17,19 @@ from saltus.fitting.observations import (
     full_series,
     group_deviations,
     scatter_by_point,
+    statistics_of,
 )
 from saltus.fitting.quantities import (
     Sum,
     as_sum,
+    lost_histogram,
     moment_weight,
-    statistics_of,
     statistics_to_match,
     with_outputs,
 )
 from saltus.network.network import Network
-from saltus.network.rate_matrix import Transitions
 from saltus.results.records import Stationary, Statistics
 from saltus.theory.contract import Theory
-from saltus.theory.moments.method import LinearNoise, MeanField
 
 
 def from_statistics(
@@ -54,9 +53,9 @@ def from_statistics(
     limits = tuple((s.names[0], int(s.level[-1]) - 1) for s in series if s.noise == "poisson")
     options: dict[str, Any] = {"distribution": limits} if limits else {}
     notes = []
-    if (given := getattr(data, "given", None)) and "distribution" in statistics_of(method):
+    if given := getattr(data, "given", None):
         options["given"] = given
-    elif given:
+    if given and "distribution" not in statistics_of(method):
         notes.append(f"The data is given {given}; {type(method).__name__} assumes that it holds.")
     question = Question(
         network=network,
@@ -74,24 +73,15 @@ def from_statistics(
         guide=tuple(built[item] for item in sorted(guided)) or series,
         scatter=scatter_by_point(deviations) if deviations else (),
         clusters=by_point if data.n is not None and not deviations else None,
-        exact=data.n is None,
-        fluctuations=_fluctuations(data, network, method),
+        source=data.method,
         notes=tuple(notes),
+        doubts=tuple(
+            lost_histogram(label, text)
+            for (label, text), output in zip(pairs.items(), outputs, strict=True)
+            if label in (data.distribution or ()) and output not in network.species_index
+            if chosen is None and "distribution" in statistics_of(method)
+        ),
     )
-
-
-def _fluctuations(data: Statistics | Stationary, network: Network, method: Theory) -> Any:
-    ignores = (MeanField, LinearNoise)
-    if not isinstance(method, ignores) or isinstance(data.method, ignores) or not data.covariance:
-        return None
-    linear = isinstance(network.reactions, Transitions)
-    if linear or not set(network.species) <= set(data.mean):
-        return None
-    at = np.array([data.covariance.rows.index(name) for name in network.species])
-    mean = np.stack([data.mean[name] for name in network.species], axis=-1)
-    covariance = np.asarray(data.covariance.matrix)[..., at[:, None], at]
-    shape = math.prod(data.shape), -1, len(at)
-    return mean.reshape(shape), np.nan_to_num(covariance).reshape(*shape, len(at))
 
 
 def _shared_outputs(source: Network, model: Network) -> dict[str, str]:

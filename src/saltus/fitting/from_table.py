@@ -10,8 +10,8 @@ from saltus.errors import ModelError, unknown_name
 from saltus.fitting.cells import cell_statistics
 from saltus.fitting.experiment import Experiment, chosen_statistics
 from saltus.fitting.measurements import Measurements, read_measurements
-from saltus.fitting.observations import Observations, Question, Series
-from saltus.fitting.quantities import statistics_of, statistics_to_match, with_outputs
+from saltus.fitting.observations import Observations, Question, Series, statistics_of
+from saltus.fitting.quantities import lost_histogram, statistics_to_match, with_outputs
 from saltus.network.network import Network
 from saltus.theory.contract import Theory
 
@@ -40,14 +40,18 @@ def from_table(
     else:
         observations = _noisy_means(question, rows, outputs, noise)
     assumed = [] if experiment.noise else [f"noise={noise!r} was assumed."]
-    return dataclasses.replace(observations, notes=(*rows.notes, *assumed))
+    doubts = (*rows.doubts, *observations.doubts)
+    return dataclasses.replace(observations, notes=(*rows.notes, *assumed), doubts=doubts)
 
 
 def _likely_noise(rows: Measurements, method: Theory, experiment: Experiment) -> str:
-    _, sizes = np.unique(np.stack([rows.point, rows.slot]), axis=1, return_counts=True)
-    cells = rows.not_a_count is None and np.median(sizes) >= _MANY_CELLS
     stochastic = "variance" in statistics_of(method) and experiment.sigma is None
-    return "intrinsic" if cells and stochastic else "gaussian"
+    return "intrinsic" if _are_cells(rows) and stochastic else "gaussian"
+
+
+def _are_cells(rows: Measurements) -> bool:
+    _, sizes = np.unique(np.stack([rows.point, rows.slot]), axis=1, return_counts=True)
+    return rows.not_a_count is None and bool(np.median(sizes) >= _MANY_CELLS)
 
 
 def _check_options(noise: str, rows: Measurements, experiment: Experiment) -> None:
@@ -88,7 +92,16 @@ def _noisy_means(
         )
         taken.append(row)
     clusters = None if rows.replicate is None else rows.replicate[np.concatenate(taken)]
-    return Observations(question, tuple(series), guide=tuple(series), clusters=clusters)
+    courses = clusters is None and rows.times is not None and not _are_cells(rows)
+    runs = np.concatenate([_repetition(one) for one in series]) if courses else None
+    return Observations(question, tuple(series), tuple(series), clusters=clusters, runs=runs)
+
+
+def _repetition(series: Series) -> np.ndarray:
+    """0 for the first value at each time and condition, 1 for the second, and so on."""
+    starts = (np.diff(series.slot, prepend=-1) != 0) | (np.diff(series.point, prepend=-1) != 0)
+    position = np.arange(len(starts))
+    return position - np.maximum.accumulate(position * starts)
 
 
 def _cells(question: Question, rows: Measurements, outputs: list[str], match: Any) -> Observations:
@@ -114,4 +127,12 @@ def _cells(question: Question, rows: Measurements, outputs: list[str], match: An
         series,
         guide=cell_statistics(rows, outputs, guided)[0],
         scatter=scatter,
+        counted=()
+        if rows.not_a_count
+        else tuple(outputs[of[0]] for s, of in plan if s == "variance"),
+        doubts=tuple(
+            lost_histogram(rows.labels[i], rows.expressions[i])
+            for i in range(len(outputs))
+            if i not in histograms and chosen is None and "distribution" in statistics_of(method)
+        ),
     )

@@ -72,7 +72,7 @@ def _against_scatter(residuals: np.ndarray, basis: np.ndarray, scatter: Sequence
 
     whole = square = noise = 0.0
     absorbed = np.zeros((basis.shape[1],) * 2)
-    for entries, deviations, degrees in scatter:
+    for entries, deviations, degrees, _ in scatter:
         along = deviations @ basis[entries]
         narrow = min(deviations, deviations.T, key=len)
         own_square = np.sum((narrow @ narrow.T) ** 2) - 2 * np.sum((deviations.T @ along) ** 2)
@@ -136,8 +136,8 @@ def _against_own_noise(fit: Linearised, series: Series, at: np.ndarray) -> float
     means = np.bincount(place, residuals) / sizes
     within, pure = np.sum((residuals - means[place]) ** 2), len(at) - len(sizes)
     lacking = fit.degrees(at) - pure
-    if residuals @ residuals < len(at) / 2 and series.noise == "gaussian":
-        return np.nan  # The fit is perfect, and the residuals are the solver's.
+    if fit.is_perfect(series, at):
+        return np.nan
     if pure >= 4 and lacking >= 0.5 and within > 0:
         return fdtrc(lacking, pure, (sizes @ means**2 / lacking) / (within / pure))
     if lacking < 4:

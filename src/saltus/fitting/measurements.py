@@ -11,11 +11,13 @@ from saltus.errors import ModelError
 from saltus.fitting.conditions import fixed_values
 from saltus.fitting.csv_file import folded, without_unit
 from saltus.fitting.experiment import Experiment, observed_pairs
+from saltus.fitting.numerals import is_missing, is_number
 from saltus.fitting.table import Table, read_table
 from saltus.network.expression import quoted
 from saltus.network.network import Network
 
 _REPLICATE_NAMES = ("replicate", "rep", "run", "trajectory", "well", "cell", "cell id")
+_QUANTITY_NAMES = ("species", "variable", "observable", "gene", "analyte", "quantity", "measure")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Measurements:
     not_a_count: str | None
     """Where the first value is that is not a whole number from 0 up, and what it is."""
     notes: list[str]
+    doubts: list[str]
 
 
 def read_measurements(
@@ -69,6 +72,8 @@ def read_measurements(
     times, slot = np.unique(time, return_inverse=True)
     order = np.lexsort((*values[rows].T, slot, point))
     sigma = [_sigma(table, numeric, c, roles.sigma.get(c)) for c in roles.observed]
+    place = point * len(times) + slot
+    pooling = (_pooling(table, c, network, rows, place, values[rows]) for c in roles.unused)
     missing = int(np.isnan(values).sum())
     return Measurements(
         labels=[roles.used[column] for column in roles.observed],
@@ -82,6 +87,7 @@ def read_measurements(
         fixed=fixed_values(network, params, init, (len(distinct),) if swept else ()),
         not_a_count=_first_not_a_count(table, values, list(roles.observed)),
         notes=table.notes + roles.notes + [f"{table.label}: missing values: {missing}."][:missing],
+        doubts=[doubt for doubt in pooling if doubt],
     )
 
 
@@ -94,6 +100,7 @@ class _Roles:
         self.table, self.network = table, network
         self.used: dict[int, str] = {}
         self.notes: list[str] = []
+        self.unused: list[int] = []
         self.time = self._time(experiment.time)
         replicate, params, init = experiment.replicate, experiment.params or {}, experiment.init
         self.replicate = None if replicate is None else self._claim(replicate, "replicate")
@@ -148,7 +155,7 @@ class _Roles:
         )
 
     def _place_the_rest(self, parameters: Collection[str], infer: bool) -> None:
-        table, unused = self.table, []
+        table = self.table
         for column, name in enumerate(table.header):
             if column in self.used or (not name and table.is_blank(column)):
                 continue
@@ -178,11 +185,67 @@ class _Roles:
                     f"observe=, as in {{{name!r}: {self.network.species[0]!r}}}."
                 )
             else:
-                unused.append(repr(name) if name else f"number {column + 1}")
+                self.unused.append(column)
         if not self.observed:
             raise ModelError(f"{table.label} has no column to fit, only {table.header}.")
-        if unused:
+        if unused := [table.title(column) for column in self.unused]:
             self.notes.append(f"{table.label}: columns not used: {', '.join(unused)}.")
+
+
+def _pooling(
+    table: Table,
+    column: int,
+    network: Network,
+    rows: np.ndarray,
+    place: np.ndarray,
+    values: np.ndarray,
+) -> str | None:
+    """A doubt, if an unused column sorts the rows into groups that must not be fitted as one.
+
+    `place` numbers the time and condition of each of the `rows`, whose `values` these are.
+    """
+    if set(folded(table.header[column]).split()) & {*_REPLICATE_NAMES, "sample", "repeat", "trial"}:
+        return None
+    distinct, group = np.unique(table.columns[column][rows], return_inverse=True)
+    labels, title = distinct.astype(str), table.title(column)
+    finding = (
+        f"{table.label}: rows that differ in the column {title} ({', '.join(labels[:3])}"
+        f"{', ...' * (len(labels) > 3)}) would be fitted as one quantity. If this is a long table, "
+        "give each quantity a column of its own, as pandas.DataFrame.pivot does"
+    )
+    if len({folded(label) for label in labels} & {folded(k) for k in network.outputs}) > 1:
+        raise ModelError(f"{finding}. If the column names independent runs, pass it as replicate=.")
+    _, cell, sizes = np.unique(place * len(labels) + group, return_inverse=True, return_counts=True)
+    places, where = np.unique(place, return_inverse=True)
+    # Another measured column also differs from row to row, but its values do not recur together.
+    recurring = len(sizes) >= len(places) * len(labels) / 2 and len(labels) <= len(rows) / 2
+    numeric = all(is_number(label) or is_missing(label) for label in labels)
+    balanced = len(labels) <= 12 and np.mean(sizes == np.median(sizes)) > 0.75
+    design = recurring and (balanced or not numeric)
+    split = design and len(sizes) >= 1.5 * len(places)
+    named = folded(table.header[column]) in _QUANTITY_NAMES and len(labels) > 1
+    if named or (split and any(_groups_differ(v, where, cell) for v in values.T)):
+        return (
+            f"{finding.replace('would be', 'are')}. Pass the column in params= if it is a "
+            "condition, or as replicate= if it names runs; drop it if it does not matter."
+        )
+    return None
+
+
+def _groups_differ(values: np.ndarray, place: np.ndarray, cell: np.ndarray) -> bool:
+    """The F test of `cell` within `place`. With one row in each cell, nothing says they agree."""
+    from scipy.special import fdtrc
+
+    def scatter(labels: np.ndarray) -> tuple[float, int]:
+        distinct, label = np.unique(labels[present], return_inverse=True)
+        means = np.bincount(label, values[present]) / np.bincount(label)
+        return np.sum((values[present] - means[label]) ** 2), len(label) - len(distinct)
+
+    present = ~np.isnan(values)
+    (total, degrees), (within, pure) = scatter(place), scatter(cell)
+    if not (within > 0 and degrees > pure):
+        return total > within
+    return fdtrc(degrees - pure, pure, (total / within - 1) * pure / (degrees - pure)) < 1e-3
 
 
 @dataclasses.dataclass(frozen=True)

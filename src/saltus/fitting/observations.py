@@ -1,7 +1,7 @@
 """Data in the one form that the loss reads: numbers, and the question that predicts them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,9 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from saltus import questions
+from saltus.method import Feature, Method
+from saltus.network.expression import Expr, Name, names_in
 from saltus.network.network import Network
 from saltus.results.base import setting
 from saltus.theory.contract import Theory
+
+MOMENTS = ("mean", "variance", "covariance")
+
+
+def statistics_of(method: Theory) -> tuple[str, ...]:
+    """The statistics that `method` can be matched to."""
+    moments = MOMENTS if Feature.VARIANCE in method.supports else MOMENTS[:1]
+    return (*moments, "distribution") if Feature.DISTRIBUTION in method.supports else moments
 
 
 @jax.tree_util.register_dataclass
@@ -64,9 +74,18 @@ class Question:
             "init": self.init | dict(self.init_text) | counts,
         }
 
+    def initial_unknowns(self, unknown: Collection[str]) -> list[tuple[str, str, Expr]]:
+        """The unknowns that set an initial count, each with the species and its expression."""
+        starts = {k: v for k, v in self.network.init_expressions.items() if k not in self.init}
+        starts |= {k: self.network.parse(text, f"init[{k!r}]") for k, text in self.init_text}
+        starts |= {k: Name(k) for k in self.network.species if k in unknown}
+        return [(n, k, expr) for k, expr in starts.items() for n in names_in(expr) if n in unknown]
+
     def ask(self, unknown: Mapping[str, Any], horizon: Any = None) -> Any:
         """The model's answer. Nothing after the `horizon` is solved for, so it cannot fail."""
         arguments = {k: dict(v) if isinstance(v, tuple) else v for k, v in self.options}
+        if Feature.GIVEN not in self.method.supports:
+            arguments.pop("given", None)
         if self.times is not None:
             cut = horizon is not None and self.kind == "statistics"
             arguments["times"] = jnp.minimum(self.times, horizon) if cut else self.times
@@ -80,6 +99,8 @@ class Scatter(NamedTuple):
     entries: np.ndarray
     deviations: np.ndarray
     degrees: float
+    copies: np.ndarray | float = 1.0
+    """How many equal cells each row of `deviations` stands for, as a column."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,11 +118,19 @@ class Observations:
     """Independent of each other, each with its own degrees of freedom."""
     clusters: np.ndarray | None = None
     """A label for each entry; entries with different labels are independent."""
-    exact: bool = False
-    """Whether the data came from a theory method, and so has no sampling error."""
-    fluctuations: tuple[np.ndarray, np.ndarray] | None = None
-    """The species' means and covariance by point and time, if the method's mean ignores them."""
+    source: Method | None = None
+    """The method that made the data; None for measurements."""
+    runs: np.ndarray | None = None
+    """For time courses whose errors ignore the network's fluctuations, the run of each entry."""
+    counted: tuple[str, ...] = ()
+    """The outputs whose measured values are whole counts, and whose variance is matched."""
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def exact(self) -> bool:
+        """Whether the data has no sampling error."""
+        return isinstance(self.source, Theory)
 
 
 def full_series(value: np.ndarray, weight: Any, size: Any = None, **fields: Any) -> Series:

@@ -110,20 +110,15 @@ def read_experiment(
 
 def _check_initial_counts(question: Question, unknown: Collection[str]) -> None:
     """An unknown that sets an initial count must do so smoothly, or the gradient misses it."""
-    network, method, texts = question.network, question.method, dict(question.init_text)
-    for species, expr in network.init_expressions.items():
-        if species in texts:
-            expr = parse_expression(texts[species], network.params, f"init[{species!r}]")
-        elif species in question.init:
-            continue
-        setters = [species] if species in unknown else [n for n in names_in(expr) if n in unknown]
-        if setters and method.whole_counts:
+    method = question.method
+    for name, species, expr in question.initial_unknowns(unknown):
+        if method.whole_counts:
             raise ModelError(
-                f"guess: {setters[0]!r} sets the initial count of {species}, which is a whole "
+                f"guess: {name!r} sets the initial count of {species}, which is a whole "
                 f"number for {type(method).__name__}. Fit it with sl.LinearNoise(), or fix it."
             )
         rounded = [e for e in walk(expr) if isinstance(e, Call) and e.op in ("floor", "ceil")]
-        for name in (n for n in setters if any(n in names_in(e) for e in rounded)):
+        if any(name in names_in(e) for e in rounded):
             raise ModelError(
                 f"guess: {name!r} sets the initial count of {species} through floor or ceil, "
                 f"which has no slope. Pass init={{{species!r}: ...}} with a smooth expression."

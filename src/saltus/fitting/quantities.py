@@ -6,23 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saltus.errors import ModelError
+from saltus.fitting.observations import MOMENTS
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Call, Expr, Name, names_in, uses_time
+from saltus.network.kinetics import propensity_expression
 from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
 from saltus.results.base import Result
-from saltus.theory.contract import Theory
-from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField
 
-MOMENTS = ("mean", "variance", "covariance")
 _MOST_FOR_COVARIANCES = 6
-
-
-def statistics_of(method: Theory) -> tuple[str, ...]:
-    """The statistics that `method` can be matched to."""
-    if isinstance(method, MeanField):
-        return MOMENTS[:1]
-    moments_only = isinstance(method, LinearNoise | GaussianClosure)
-    return MOMENTS if moments_only else (*MOMENTS, "distribution")
 
 
 def rebuilt(network: Network, **changes: Any) -> Network:
@@ -61,6 +53,14 @@ def statistics_to_match(
     return plan
 
 
+def lost_histogram(label: str, expression: str) -> str:
+    return (
+        f"Only the mean and variance of {label!r} are matched, and not its histogram, because "
+        f"{expression!r} is not a single species. Observe a species, or pass "
+        "match=['mean', 'variance'] to accept this."
+    )
+
+
 def moment_weight(variances: list[np.ndarray], covariance: Any, size: Any) -> np.ndarray:
     """One over the sampling variance of a mean (one variance given) or of a covariance (two).
 
@@ -89,7 +89,7 @@ def as_sum(data: Result, text: str) -> Sum:
     if isinstance(expr, Name) and expr.name in network.species_index:
         return Sum(0.0, {expr.name: 1.0})
     species = [name for name in names_in(expr) if name in network.species_index]
-    if _degree(expr, network.species_index) != 1 or uses_time(expr):
+    if degree(expr, network.species_index) != 1 or uses_time(expr):
         raise ModelError(
             f"observe: the statistics of {text!r} do not follow from those of the species, as it "
             "is not a weighted sum of them. Put it in observables= of the network that is "
@@ -103,11 +103,18 @@ def as_sum(data: Result, text: str) -> Sum:
     return Sum(at({}), {name: at({name: 1.0}) - at({}) for name in species})
 
 
-def _degree(expr: Expr, species: Collection[str]) -> int:
+def is_linear(network: Network) -> bool:
+    """Whether every propensity, event and observable is, so that the moments' equations close."""
+    reactions = () if isinstance(network.reactions, Transitions) else network.reactions
+    laws = [propensity_expression(reaction, network, "smooth") for reaction in reactions]
+    return all(degree(e, network.species_index) < 2 for e in (*laws, *network.expressions()))
+
+
+def degree(expr: Expr, species: Collection[str]) -> int:
     """As a polynomial in the species; 2 stands for anything that is not linear."""
     if not isinstance(expr, Call):
         return int(isinstance(expr, Name) and expr.name in species)
-    degrees = [_degree(arg, species) for arg in expr.args]
+    degrees = [degree(arg, species) for arg in expr.args]
     if expr.op in ("+", "neg") or (expr.op == "/" and not degrees[1]):
         return max(degrees)
     return min(2, sum(degrees) if expr.op == "*" else 2 * max(degrees))

@@ -62,6 +62,9 @@ class Table:
     def where(self, row: int, column: int) -> str:
         return f"{self.label}, {self.row_names[row]}, column {self.header[column]!r}"
 
+    def title(self, column: int) -> str:
+        return repr(self.header[column]) if self.header[column] else f"number {column + 1}"
+
     def is_blank(self, column: int) -> bool:
         return all(map(is_missing, self.columns[column].astype(str)))
 

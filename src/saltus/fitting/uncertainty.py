@@ -30,6 +30,8 @@ class Linearised:
     evaluation: Evaluation
     free: np.ndarray
     """The unknowns that are not on a bound."""
+    width: np.ndarray
+    """Between the bounds of each unknown."""
 
     @functools.cached_property
     def observed(self) -> np.ndarray:
@@ -51,6 +53,27 @@ class Linearised:
     def basis(self) -> np.ndarray:
         """Orthonormal columns that span the changes in the residuals that the fit could make."""
         return decompose(self.jacobian[:, self.free])[0]
+
+    @functools.cached_property
+    def restrained(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`decompose` of the Jacobian, with one more row for each unknown on a bound.
+
+        The slope that presses it there also keeps it from coming far back, which the curvature
+        does not show. The row is an observation whose 95% interval ends where the slope's does.
+        """
+        precision = np.maximum(np.abs(self.evaluation.loss.gradient), 2 / self.width)
+        rows = np.diag(np.minimum(precision, 1e3 * np.linalg.norm(self.jacobian)))[~self.free]
+        return decompose(np.vstack([self.jacobian, rows]))
+
+    @functools.cached_property
+    def influence(self) -> np.ndarray:
+        """How far each residual, and then each further row of `restrained`, moves the estimates."""
+        left, steepness, right = self.restrained
+        return (left / steepness) @ right
+
+    def is_perfect(self, series: Series, at: np.ndarray) -> bool:
+        """Whether the residuals of a series with estimated noise are only the solver's."""
+        return series.noise == "gaussian" and np.sum(self.residuals[at] ** 2) < len(at) / 2
 
     def experiments(self) -> Iterator[tuple[Observations, np.ndarray]]:
         """Each with the positions of its entries."""
@@ -103,13 +126,15 @@ class Uncertainty:
 
 def uncertainty(fit: Linearised) -> Uncertainty:
     """The sandwich estimate, which holds whatever the weights and the correlations in the data."""
-    left, steepness, right = decompose(fit.jacobian)
-    influence = (left / steepness) @ right
+    right, influence = fit.restrained[2], fit.influence
     parts, degrees = map(np.array, zip(*_independent_parts(fit, influence), strict=True))
     covariance, shares = parts.sum(axis=0), np.diagonal(parts, axis1=1, axis2=2)
     variance = np.diagonal(covariance)
     flat = np.eye(len(variance)) - right.T @ right
-    spreads, axes = np.linalg.eigh(covariance + flat * _WIDEST**2)
+    spread = covariance + flat * _WIDEST**2
+    # An unknown on its bound has a warning of its own, unless it leaves a free one open too.
+    vague = np.diagonal(spread) > _VAGUE**2 / len(spread)
+    spreads, axes = np.linalg.eigh(spread * np.outer(vague, vague) * (vague & fit.free).any())
     with np.errstate(divide="ignore", invalid="ignore"):
         # Welch and Satterthwaite's rule for a sum of variances that are themselves estimates.
         combined = 1 / np.sum((shares / variance) ** 2 / degrees[:, None], axis=0)
@@ -131,6 +156,8 @@ def _independent_parts(
     fit: Linearised, influence: np.ndarray
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Terms of the covariance, each with its degrees of freedom: NaN if it cannot be estimated."""
+    bounds = influence[len(fit.residuals) :]
+    yield bounds.T @ bounds, np.inf
     for one, entries in fit.experiments():
         if one.scatter:
             for scatter in one.scatter:
