@@ -1,0 +1,163 @@
+"""Events mean the same in every method. The expected values are counted by hand."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from laws import assert_close
+from numpy.testing import assert_allclose
+
+import saltus as sl
+
+SAMPLERS = [sl.Direct(), sl.FirstReaction(), sl.TauLeap(), sl.Langevin()]
+THEORIES = [
+    sl.MeanField(),
+    sl.LinearNoise(),
+    sl.GaussianClosure(),
+    sl.MasterEquation(),
+    sl.FokkerPlanck(),
+]
+FURTHER = (sl.FirstReaction, sl.TauLeap, sl.MeanField, sl.GaussianClosure)
+
+
+def named(methods):
+    return [
+        pytest.param(m, id=type(m).__name__, marks=[pytest.mark.slow] * isinstance(m, FURTHER))
+        for m in methods
+    ]
+
+
+def means(network, times, method, n=400):
+    options = {"n": n, "seed": 1} if method in SAMPLERS else {}
+    return sl.statistics(network, times, method=method, **options)
+
+
+def counter(name, when, **more):
+    return sl.Event(when, {name: f"{name} + 1", **more})
+
+
+TICKS = np.arange(21)
+CLOCKS = sl.Network(
+    "0 -> C @ 100",
+    {"P": 0.1, "due": 0.1, "late": 0.1, "n": 0},
+    dict.fromkeys(["Dosed", "Strict", "Equal", "Floor", "Sine", "Order"], 0),
+    [
+        sl.Event("t > 1", {"C": 0}),
+        counter("Dosed", "t >= due", due="due + P"),
+        counter("Strict", "t > late", late="late + P"),
+        counter("Equal", "t - P * floor(t / P) == 0"),
+        counter("Floor", "floor(t / P) > n", n="floor(t / P)"),
+        counter("Sine", "sin(pi * t) == 0"),
+        sl.Event("t > 0.3", {"Order": "10 * Order + 3"}),
+        sl.Event("t >= 3 * P", {"Order": "10 * Order + 1"}),
+        sl.Event("t >= 0.3", {"Order": "10 * Order + 2"}),
+    ],
+)
+
+
+@pytest.mark.parametrize("method", named(SAMPLERS + THEORIES))
+def test_times_that_differ_by_rounding_are_one_instant(method):
+    expected = {
+        "Dosed": TICKS,
+        "Strict": np.maximum(TICKS - 1, 0),
+        "Equal": TICKS + 1,
+        "Floor": TICKS,
+        "Sine": TICKS // 10 + 1,
+        "Order": np.select([TICKS < 3, TICKS == 3], [0, 12], 123),
+    }
+    for times in (TICKS / 10, TICKS * 0.1, np.cumsum(np.minimum(TICKS, 1) * 0.1)):
+        result = means(CLOCKS, times, method)
+        for name, values in expected.items():
+            assert_allclose(result.mean[name], values, atol=1e-6, err_msg=name)
+        cases = 10.0 * np.where(TICKS <= 10, TICKS, TICKS - 10)
+        if result.stderr:
+            assert_close(result.mean["C"][1:], cases[1:], result.stderr["C"][1:])
+        else:
+            assert_allclose(result.mean["C"], cases, rtol=1e-3, atol=1e-6)
+
+
+def test_ties_hold_in_single_precision_and_for_a_traced_period():
+    def doses(period):
+        params = dict.fromkeys(["P", "due", "late"], period)
+        mean = sl.statistics(CLOCKS, np.arange(101) / 10, params=params, method=sl.MeanField()).mean
+        return mean["Dosed"], mean["Strict"], mean["Equal"]
+
+    ticks = np.arange(101)
+    assert_allclose(jax.jit(doses)(0.1), [ticks, np.maximum(ticks - 1, 0), ticks + 1])
+
+
+@pytest.mark.parametrize("method", named([sl.LinearNoise(), *THEORIES[3:]]))
+@pytest.mark.parametrize("test", [">", pytest.param(">=", marks=pytest.mark.slow)])
+def test_the_gradient_by_the_period_of_a_dose(method, test):
+    dose = sl.Event(f"t {test} n * P", {"X": "X + 20", "n": "n + 1"})
+    network = sl.Network("X -> 0 @ 1", {"P": 0.4, "n": 1}, {"X": 30}, [dose])
+
+    def left(period):
+        return sl.statistics(network, [1.0], params={"P": period}, method=method).mean["X"][0]
+
+    with jax.enable_x64(True):
+        slope = jax.jit(jax.grad(left))(0.4)
+    assert slope == pytest.approx(20 * np.exp(-0.6) + 40 * np.exp(-0.2), rel=2e-3)
+
+
+def twice(**options):
+    """The last event is triggered, untriggered and triggered again before its turn comes."""
+    events = [
+        sl.Event("t >= 1", {"on": 1, "step": 1}),
+        sl.Event("step == 1", {"on": 0, "step": 2, "X": "X + gain"}),
+        sl.Event("step == 2", {"on": 1, "step": 3}),
+        sl.Event("on == 1", {"X": "X + 1"}, **options),
+    ]
+    return sl.Network("X -> 0 @ 0", {"on": 0, "step": 0, "gain": 0}, events=events)
+
+
+@pytest.mark.parametrize("method", [sl.Direct(), sl.MeanField()], ids=repr)
+def test_an_event_runs_once_for_each_time_it_was_triggered(method):
+    assert means(twice(), [2], method).mean["X"] == 2
+    assert means(twice(persistent=False), [2], method).mean["X"] == 1
+    kept = twice(values_at_trigger=True)
+    assert means(kept, [2], method).mean["X"] == 1
+    with pytest.raises(sl.SimulationError, match="triggered again, with other values"):
+        sl.statistics(kept, [2], params={"gain": 5}, method=method)
+
+
+@pytest.mark.parametrize("method", [sl.Direct(), sl.MasterEquation()], ids=repr)
+def test_no_outcome_is_met_between_two_events_of_one_instant(method):
+    events = [
+        sl.Event("t >= 1", {"X": 0}),
+        sl.Event("t >= 1", {"X": 5}),
+        sl.Event("t > 2", {"X": 0}),
+    ]
+    network = sl.Network("X -> 0 @ 0", init={"X": 1}, events=events)
+    fate = sl.first_passage(network, "X == 0", t_max=3, times=[1, 2, 2.5], method=method)
+    assert_allclose([fate.mean_time, *fate.survival][::3], [2, 0], atol=1e-9)
+    assert fate.survival[0] == 1
+
+
+DAYS = np.arange(1, 366)
+RATES = DAYS[:100] % 7 + 1.0
+
+
+@pytest.mark.parametrize("method", named(SAMPLERS + THEORIES))
+def test_a_year_of_daily_events_and_a_hundred_levels_of_where(method):
+    rate = "0"
+    for day in DAYS[99::-1]:
+        rate = f"where(t < {day}, {RATES[day - 1]}, {rate})"
+    events = [sl.Event(f"t >= {day}", {"Doses": f"Doses + {day % 3}"}) for day in DAYS]
+    result = means(sl.Network(f"0 -> X @ {rate}", {}, {"Doses": 0}, events), [50, 365], method, 50)
+    assert_allclose(result.mean["Doses"], np.cumsum(DAYS % 3)[[49, 364]])
+    made = np.cumsum(RATES)[[49, 99]]
+    assert_close(result.mean["X"], made, result.stderr["X"] if result.stderr else 1e-4 * made)
+
+
+@pytest.mark.skipif("SALTUS_SBML" not in os.environ, reason="needs the published SBML files")
+@pytest.mark.parametrize(("number", "time"), [(77, 5), (117, 4), (601, 10)])
+def test_published_models_are_read_just_before_a_strict_trigger(number, time):
+    file = Path(os.environ["SALTUS_SBML"], "biomodels", f"BIOMD{number:010}.xml")
+    network = sl.Network.from_sbml(file, counts_per_unit=1)
+    result = means(network, [time - 1e-8, time, time + 1e-8], sl.MeanField())
+    before, at, after = np.transpose(list(result.mean.values()))
+    assert_allclose(at, before, rtol=1e-5, atol=1e-9)
+    assert not np.allclose(at, after, rtol=1e-5, atol=1e-9)
