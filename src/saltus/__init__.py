@@ -2,6 +2,7 @@
 
 from saltus import models
 from saltus.analysis.fixed_points import FixedPoints, fixed_points
+from saltus.analysis.generating_function import generating_function
 from saltus.analysis.generator import Generator, generator
 from saltus.analysis.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
 from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
@@ -25,7 +26,6 @@ from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stat
 from saltus.sampling.methods import Direct, FirstReaction, Langevin, TauLeap
 from saltus.sampling.pure import Path
 from saltus.theory.fokker_planck.method import FokkerPlanck
-from saltus.theory.master.generating import generating_function
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField
 from saltus.version import __version__

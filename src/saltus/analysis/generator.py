@@ -3,24 +3,25 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from saltus.analysis.relaxation import classes_of, is_reversible, slowest_rates
-from saltus.checks import whole_number
-from saltus.errors import ModelError, SimulationError, Status, warn
+from saltus.checks import check_autonomous, check_support, whole_number
+from saltus.errors import ModelError, Status, warn
 from saltus.network.network import Network
 from saltus.network.sweep import make_sweep
 from saltus.results.named import Named
-from saltus.theory.contract import precision
-from saltus.theory.markov.chain import adjacency
-from saltus.theory.master.case import cases_of
-from saltus.theory.master.long_run import JointLaw
-from saltus.theory.master.method import ADVICE, UNSETTLED, MasterEquation, checked_method
+from saltus.theory.contract import Answer, Inputs, LongRun, Solver, precision
+from saltus.theory.driver import failure, structure, trials_of
+from saltus.theory.markov.chain import Graph, Space, adjacency
+from saltus.theory.master.bounds import is_walker
+from saltus.theory.master.method import MasterEquation, checked_method
+from saltus.theory.master.solver import Truncation, joint_law
 from saltus.theory.master.states import move_rates
-from saltus.theory.schedule import check_autonomous
+from saltus.theory.sizing import rows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,6 +42,7 @@ class Generator:
     """The law at time 0."""
     leak: np.ndarray
     """For each state, the rate of the moves out of a truncated space, which `matrix` omits."""
+    _request: LongRun
     _law: Callable[[], tuple[np.ndarray, Status]]
 
     def __repr__(self) -> str:
@@ -55,8 +57,7 @@ class Generator:
         """The long-run probability of each state."""
         law, status = self._law()
         if status != Status.OK:
-            advice = UNSETTLED if status == Status.SOLVER_FAILED else ADVICE[status]
-            raise SimulationError(f"MasterEquation failed: {advice}")
+            raise failure(MasterEquation(), self._request, status)
         return law.copy()
 
     def currents(self, law: ArrayLike | None = None) -> "csr_array":
@@ -89,6 +90,13 @@ class Generator:
         return slowest_rates(self._rates, whole_number(count, "count"))
 
 
+@dataclasses.dataclass(frozen=True)
+class _JointLaw(LongRun):
+    def put_to(self, solver: Solver, inputs: Inputs) -> Answer:
+        assert isinstance(solver, Truncation)
+        return solver.solve(self, inputs, joint_law)
+
+
 def generator(
     network: Network,
     *,
@@ -110,35 +118,44 @@ def generator(
             "depend on them. Call it in a Python loop, outside any JAX transformation."
         )
     check_autonomous(network, "generator")
+    check_support(method, network)
     if not method.max_counts:
         method = dataclasses.replace(method, tolerance=min(method.tolerance, TAIL))
-    [case], _ = cases_of(sweep, None, {})
-    sizer = method.sizer(JointLaw(network), case)
+    trials = trials_of(method, request := _JointLaw(structure(network)), sweep)
+    [point] = trials.distinct()
+    sizer, walker = method.sizer(request, trials, point), is_walker(point)
 
     def in_order(counts: np.ndarray) -> np.ndarray:
-        return np.argsort(counts.argmax(axis=1)) if case.walker else np.lexsort(counts.T[::-1])
+        return np.argsort(counts.argmax(axis=1)) if walker else np.lexsort(counts.T[::-1])
 
     @functools.cache
-    def solved() -> tuple[Any, Any]:
+    def solved() -> tuple[Space, Answer]:
         with precision():
-            (_, space), answer = sizer.run()
-        return space, answer
+            solver = sizer.run()
+        return solver.space, rows(trials.answered([solver]) or trials.solve(solver, [point]), 0)
 
     def law() -> tuple[np.ndarray, Status]:
         space, answer = solved()
-        return answer.values[in_order(space.counts[space.live])], Status(int(answer.status))
+        return answer.values[in_order(np.asarray(space.counts[space.live]))], Status(
+            int(answer.status)
+        )
 
     graph = sizer.whole()
-    source: Any = graph or solved()[0]
-    size = len(graph.counts) if graph else source.live.sum()
-    counts, targets = source.counts[:size], source.targets[:, :size]
-    rates = source.rates if case.walker else move_rates(network, counts, case.params, 0.0, np)[0]
+    source: Graph | Space = graph or solved()[0]
+    size = len(graph.counts) if graph else solved()[0].live.sum()
+    counts, targets = np.asarray(source.counts[:size]), np.asarray(source.targets[:, :size])
+    rates = (
+        np.asarray(source.rates)
+        if walker
+        else move_rates(network, counts, point.params, 0.0, np)[0]
+    )
     order = in_order(counts)
     moves = adjacency(targets, rates)[order][:, order]
     return Generator(
         Named.from_columns(network.species, counts[order].astype(np.int64)),
         (moves - diags_array(moves.sum(axis=1))).tocsr(),
-        (counts[order] == case.start).all(axis=1).astype(float),
+        (counts[order] == point.start).all(axis=1).astype(float),
         np.where(targets < 0, rates, 0.0).sum(axis=0)[order],
+        request,
         law,
     )

@@ -7,7 +7,7 @@ does the rest: sweeps, precision, derivatives, failures and results.
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 from jax import Array
@@ -26,6 +26,13 @@ V = TypeVar("V")
 Params: TypeAlias = Mapping[str, Array]
 Histograms: TypeAlias = tuple[tuple[str, int], ...]
 """(species, the largest count to tabulate)."""
+
+OF_A_LAW = frozenset(
+    {Feature.STATISTICS, Feature.STATIONARY, Feature.FIRST_PASSAGE}
+    | {Feature.VARIANCE, Feature.DISTRIBUTION, Feature.GIVEN}
+    | {Feature.FORCING, Feature.TIMED_EVENTS}
+)
+"""What both of the methods that follow the whole law support."""
 
 
 class Moments(NamedTuple):
@@ -52,6 +59,14 @@ class Request(Generic[V]):
     network: Network
     """Its default values are NaN: the real ones are in the `Inputs`."""
 
+    advice: ClassVar[Mapping[Status, str]] = {}
+    """For failures that mean something of their own to this request."""
+
+    @property
+    def endless(self) -> bool:
+        """Whether it is about infinite time, and so has no times."""
+        return False
+
     @property
     def stop(self) -> Expr | None:
         """Where the process need be followed no further."""
@@ -77,6 +92,10 @@ class LongRun(Request[Moments]):
     histograms: Histograms = ()
 
     @property
+    def endless(self) -> bool:
+        return True
+
+    @property
     def stop(self) -> Expr | None:
         return None if self.given is None else call("not", self.given)
 
@@ -85,11 +104,16 @@ class LongRun(Request[Moments]):
 class Passage(Request[tuple[Arrivals, Array]]):
     """(`Arrivals`, the survival at each of the times), either of which may be None.
 
-    With no times, the arrivals are the eventual ones. With times, `extra` is the index of the one
-    by which they are wanted, or None if they are not.
+    Unless the arrivals are the `eventual` ones, `Inputs.extra` is the index of the time by which
+    they are wanted, or None if they are not.
     """
 
     until: tuple[Expr, ...]
+    eventual: bool = False
+
+    @property
+    def endless(self) -> bool:
+        return self.eventual
 
     @property
     def stop(self) -> Expr:
@@ -104,8 +128,8 @@ class Inputs(NamedTuple):
     """The initial counts, as floats."""
     times: Array
     """Sorted, and empty if the request is about infinite time."""
-    extra: Array | Mapping[str, Array] | None
-    """Whatever more the request needs."""
+    extra: Any
+    """Whatever more the request needs, as a tree of arrays."""
 
 
 class Answer(NamedTuple, Generic[V]):
@@ -116,7 +140,7 @@ class Answer(NamedTuple, Generic[V]):
     """More fields of the result, such as `lost_probability`."""
     doubts: Mapping[str, Array] = {}
     """Warnings, and whether each applies."""
-    feedback: object = None
+    feedback: Any = None
     """Float arrays from which `Theory.discretise` can tell what to try next."""
 
 

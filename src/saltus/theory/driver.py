@@ -1,5 +1,6 @@
 """From a question to its result, for every theory method: size, solve, judge and assemble."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -33,7 +34,7 @@ from saltus.theory.contract import (
     precision,
 )
 from saltus.theory.derivatives import through_jacobian
-from saltus.theory.sizing import Trials, rows, stacked
+from saltus.theory.sizing import Trials, known, rows, stacked
 
 NO_TIMES = np.zeros(0)
 _ADVICE = {
@@ -47,8 +48,6 @@ _ADVICE = {
 def statistics(
     method: Theory, sweep: Sweep, times: ArrayLike, limits: Mapping[str, int]
 ) -> Statistics:
-    if hasattr(method, "statistics"):
-        return method.statistics(sweep, times, limits)
     answer = ask(method, TimeCourse(structure(sweep.network), tuple(limits.items())), sweep, times)
     return Statistics(**origin(sweep, method), **_law_fields(sweep.network, answer), times=times)
 
@@ -56,8 +55,6 @@ def statistics(
 def stationary(
     method: Theory, sweep: Sweep, given: Condition | None, limits: Mapping[str, int]
 ) -> Stationary:
-    if hasattr(method, "statistics"):
-        return method.stationary(sweep, given, limits)  # type: ignore[attr-defined]
     expr, text = (given.expr, given.text) if given else (None, None)
     request = LongRun(structure(sweep.network), expr, tuple(limits.items()))
     fields = _law_fields(sweep.network, ask(method, request, sweep))
@@ -71,8 +68,6 @@ def first_passage(
     times: ArrayLike | None,
     t_max: float | None,
 ) -> FirstPassage:
-    if hasattr(method, "statistics"):
-        return method.first_passage(sweep, until, times, t_max)  # type: ignore[attr-defined]
     request = Passage(structure(sweep.network), tuple(c.expr for c in until.values()))
     if t_max is not None:
         xp = jnp if is_traced(times) else np
@@ -81,7 +76,7 @@ def first_passage(
         answer = ask(method, request, sweep, xp.sort(wanted), places[-1])
         survival = None if times is None else answer.values[1][..., places[:-1]]
     else:
-        answer, survival = ask(method, request, sweep), None
+        answer, survival = ask(method, dataclasses.replace(request, eventual=True), sweep), None
         if times is not None:
             curve = ask(method, request, sweep, times)
             status = answer.status + curve.status * (answer.status == Status.OK)
@@ -148,16 +143,20 @@ def ask(
             given = sweep.flat_params(), sweep.flat_init(method.whole_counts), times, extra
             inputs = Inputs(*jax.tree.map(_fresh, given))
             answer = _solve(method, request, solvers, trials.which, inputs)
+        kept = Answer(answer.values, answer.status, answer.fields)
         if traced:
             poison = jnp.where(answer.status == Status.OK, 1.0, jnp.nan)
-            values, fields = jax.tree.map(
-                lambda x: (x.T * poison).T, (answer.values, answer.fields)
-            )
-            answer = Answer(values, answer.status, fields)
+            spoilt = jax.tree.map(lambda x: (x.T * poison).T, (answer.values, answer.fields))
+            kept = kept._replace(values=spoilt[0], fields=spoilt[1])
         else:
-            answer = jax.tree.map(np.asarray, answer)
-            _judge(method, request, sweep, answer)
-        return jax.tree.map(lambda leaf: leaf.reshape(sweep.shape + leaf.shape[1:])[()], answer)
+            kept = jax.tree.map(np.asarray, kept)
+            for point in np.flatnonzero(kept.status)[:1]:
+                status = Status(np.ravel(kept.status)[point])
+                raise failure(method, request, status, sweep.describe(point))
+        for doubt, applies in answer.doubts.items():
+            for point in () if (flags := known(applies)) is None else np.flatnonzero(flags)[:1]:
+                warn(f"{type(method).__name__}{'' if traced else sweep.describe(point)}: {doubt}")
+        return jax.tree.map(lambda leaf: leaf.reshape(sweep.shape + leaf.shape[1:])[()], kept)
 
 
 def trials_of(
@@ -170,7 +169,9 @@ def trials_of(
     def run(solver: Solver, *inputs: object) -> Answer:
         with precision():
             copies = jax.tree.map(_fresh, (solver, Inputs._make(inputs)))
-            return jax.tree.map(np.asarray, _solve_alike(request, method.vectorises, None, *copies))
+            return jax.tree.map(
+                np.asarray, _solve_alike(request, method.vectorises, True, None, *copies)
+            )
 
     return Trials(sweep, times, extra, method.whole_counts, run)
 
@@ -180,18 +181,9 @@ def _fresh(value: ArrayLike) -> ArrayLike:
     return value if is_traced(value) else np.array(value)
 
 
-def _judge(method: Theory, request: Request, sweep: Sweep, answer: Answer) -> None:
-    for point in np.flatnonzero(answer.status)[:1]:
-        raise failure(
-            method, request, Status(np.ravel(answer.status)[point]), sweep.describe(point)
-        )
-    for doubt, applies in answer.doubts.items():
-        for point in np.flatnonzero(applies)[:1]:
-            warn(f"{type(method).__name__}{sweep.describe(point)}: {doubt}")
-
-
 def failure(method: Theory, request: Request, status: Status, where: str = "") -> SimulationError:
-    advice = method.advice(request, status) or _ADVICE.get(status, status.name)
+    advice = request.advice.get(status) or method.advice(request, status)
+    advice = advice or _ADVICE.get(status, status.name)
     return SimulationError(f"{type(method).__name__} failed{where}: {advice}")
 
 
@@ -203,9 +195,9 @@ def _solve(
     inputs: Inputs,
 ) -> Answer:
     """Point i has the solver `solvers[which[i]]`. Those of one shape are compiled together."""
-    solve = functools.partial(_solve_alike, request, method.vectorises)
+    solve = functools.partial(_solve_alike, request, method.vectorises, False)
     if which is None or len(solvers) == 1:
-        return solve(None, jax.tree.map(_fresh, solvers[0]), inputs)._replace(feedback=None)
+        return solve(None, jax.tree.map(_fresh, solvers[0]), inputs)
     groups: dict[object, list[int]] = {}
     for i, (leaves, shape) in enumerate(map(jax.tree.flatten, solvers)):
         groups.setdefault((shape, *map(np.shape, leaves)), []).append(i)
@@ -217,14 +209,19 @@ def _solve(
             np.searchsorted(members, which[points]),
         )
         some = Inputs(*rows(inputs[:2], points), *inputs[2:])
-        parts.append(solve(chosen, alike, some)._replace(feedback=None))
+        parts.append(solve(chosen, alike, some))
     joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     return rows(joined, np.argsort(np.concatenate(order)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve_alike(
-    request: Request, vectorises: bool, chosen: Array | None, solvers: Solver, inputs: Inputs
+    request: Request,
+    vectorises: bool,
+    trial: bool,
+    chosen: Array | None,
+    solvers: Solver,
+    inputs: Inputs,
 ) -> Answer:
     """`solvers` is one solver, or a stack of them from which each point has one `chosen`."""
     params, starts, times = jax.tree.map(lambda x: jnp.asarray(x, float), inputs[:3])
@@ -237,7 +234,8 @@ def _solve_alike(
     def in_floats(arguments: tuple[Solver, Inputs]) -> Answer:
         answer = request.put_to(*arguments)
         flags = jax.tree.map(lambda x: jnp.asarray(x, float), (answer.status, answer.doubts))
-        return answer._replace(status=flags[0], doubts=flags[1])
+        feedback = answer.feedback if trial else None
+        return answer._replace(status=flags[0], doubts=flags[1], feedback=feedback)
 
     def at_point(point: tuple[Array | None, Mapping[str, Array], Array]) -> Answer:
         index, params, start = point

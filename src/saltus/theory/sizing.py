@@ -50,14 +50,14 @@ class SweepPoint:
         return list(crossings(self.network, self.params, self.horizon))
 
     @functools.cached_property
-    def stretches(self) -> list[tuple[float, float, Mapping[str, ArrayLike]]]:
+    def stretches(self) -> list[tuple[float, float, Mapping[str, np.ndarray]]]:
         """(start, end, parameters) from each crossing to the next."""
         if not self.crossings:
             return [(0.0, self.horizon, self.params)]
         ends = [*(float(crossing.point.before) for crossing in self.crossings[1:]), self.horizon]
         return [
-            (float(crossing.point.after), max(end, float(crossing.point.after)), crossing.params)
-            for crossing, end in zip(self.crossings, ends, strict=True)
+            (start := float(c.point.after), max(end, start), jax.tree.map(np.asarray, c.params))
+            for c, end in zip(self.crossings, ends, strict=True)
         ]
 
 

@@ -36,7 +36,7 @@ class ErrorEstimate(NamedTuple):
 
 
 def estimate(
-    error: Array, failures: Mapping[Status, Array], need: Array, omitted: ArrayLike = False
+    error: Array, failures: Mapping[Status, Array | bool], need: Array, omitted: ArrayLike = False
 ) -> ErrorEstimate:
     """The first of `failures` that holds is the one reported."""
     failure = jnp.select(list(failures.values()), [float(status) for status in failures], 0.0)

@@ -26,7 +26,7 @@ from saltus.theory.fokker_planck.scheme import (
     real_propensities,
     strides_of,
 )
-from saltus.theory.switches import safe_step
+from saltus.theory.timeline.steps import safe_step
 
 TAIL = 1e-7
 """The window aims to hold all but this much of each tail, with a margin."""
@@ -43,7 +43,7 @@ def plan_step(
     params: Mapping[str, Array],
     window: Array,
     law: Array,
-    t: ArrayLike,
+    t: Array,
     longest: Array,
     pace: Array,
 ) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ def _smooth_step(
     centre: Array,
     speed: Array,
     scale: Array,
-    t: ArrayLike,
+    t: Array,
     step: Array,
 ) -> tuple[Array, Array]:
     """(step, the speed at its middle), shortened until the coefficients change little in it."""

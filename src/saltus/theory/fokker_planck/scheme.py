@@ -20,8 +20,8 @@ from jax.typing import ArrayLike
 from saltus.errors import ModelError, unknown_name
 from saltus.network.kinetics import propensities
 from saltus.network.network import Network
-from saltus.network.sweep import is_traced, make_sweep
-from saltus.theory.base import precision, refuse_net_rates
+from saltus.network.sweep import Overrides, is_traced, make_sweep
+from saltus.theory.contract import precision
 from saltus.theory.fokker_planck.domain import ReducedCoordinates, Region, Setup, outcome_where
 from saltus.theory.fokker_planck.mesh import Mesh
 
@@ -179,13 +179,12 @@ def real_propensities(
 def jump_moment(
     network: Network,
     counts: Mapping[str, ArrayLike],
-    params: Mapping[str, ArrayLike] | None,
+    params: Overrides,
     t: ArrayLike,
     order: int,
 ) -> Array | np.ndarray:
     """The drift (order 1), (..., species), or the diffusion (order 2), (..., species, species)."""
     sweep = make_sweep(network, params, None)
-    refuse_net_rates(network, "FokkerPlanck")
     if not isinstance(counts, Mapping):
         raise ModelError(f"counts must be a dict from species to counts, got {counts!r}.")
     for name in counts:

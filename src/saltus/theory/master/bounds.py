@@ -10,23 +10,26 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from saltus.errors import SimulationError
-from saltus.network.analysis import sets_counts, varies_smoothly
+from saltus.network.analysis import assigned_params, sets_counts, varies_smoothly
 from saltus.network.counts import is_count
 from saltus.network.evaluate import evaluate, holds
 from saltus.network.expression import Expr
 from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
-from saltus.theory.markov.chain import Graph
-from saltus.theory.master.case import Case
+from saltus.network.rate_matrix import Transitions
+from saltus.theory.markov.chain import Graph, rounded_up
 from saltus.theory.master.states import (
     checked_law,
     is_certain,
     moves_of,
     supports,
 )
+from saltus.theory.sizing import SweepPoint
+from saltus.theory.timeline.walk import Crossing
 
 FAR = 1e6
 RUNAWAY = 1e12
@@ -38,6 +41,32 @@ MAX_FANO = 20.0
 """Near an instability linear noise grows without limit, and the real noise does not."""
 BATCH = 2**14
 """Candidates tried at once: enough to hide the cost of calling NumPy."""
+
+
+_jump = jax.jit(Crossing.jump)
+
+
+def uncertain(point: SweepPoint) -> frozenset[str]:
+    """The parameters that may take other values than the point's."""
+    return point.traced.intersection(point.params).union(assigned_params(point.network))
+
+
+def is_dormant(point: SweepPoint) -> bool:
+    """Whether a traced parameter is zero, and so may wake a part of the network."""
+    return any(point.params[name] == 0 for name in point.traced.intersection(point.params))
+
+
+def is_walker(point: SweepPoint) -> bool:
+    """Whether this is one particle on a rate matrix, whose states need no search."""
+    return isinstance(point.network.reactions, Transitions) and point.start.sum() == 1
+
+
+def after_events(point: SweepPoint, stretch: int, counts: np.ndarray) -> np.ndarray:
+    """Where the events that open a stretch send `counts`, (states, species)."""
+    if not sets_counts(point.network):
+        return counts
+    padded = np.resize(counts, (rounded_up(len(counts)), counts.shape[1]))
+    return np.asarray(_jump(point.crossings[stretch], padded))[: len(counts)]
 
 
 class Extent(NamedTuple):
@@ -82,24 +111,24 @@ def unbounded(network: Network) -> np.ndarray:
     return _growth(network) > 0.5
 
 
-def ceiling(case: Case, species: int) -> float:
+def ceiling(point: SweepPoint, species: int) -> float:
     """The largest count that the conservation laws allow."""
     from scipy.optimize import linprog
 
-    changes = moves_of(case.network).changes.T
-    found = linprog(-changes[species], -changes, case.start)
-    return case.start[species] - found.fun if found.success else np.inf
+    changes = moves_of(point.network).changes.T
+    found = linprog(-changes[species], -changes, point.start)
+    return point.start[species] - found.fun if found.success else np.inf
 
 
-def visited(case: Case, wall: Expr | None) -> Extent:
+def visited(point: SweepPoint, wall: Expr | None) -> Extent:
     """What the mean field, and the linear noise about it, cover until `wall` holds."""
-    network, counts = case.network, case.start
+    network, counts = point.network, point.start
     extent, covariance = Extent.of(counts), np.zeros((len(counts),) * 2)
-    for k, (then, end, params) in enumerate(case.stretches):
-        start = np.nan_to_num(case.after_events(k, counts[None])[0]).clip(0, RUNAWAY)
+    for k, (then, end, params) in enumerate(point.stretches):
+        start = np.nan_to_num(after_events(point, k, counts[None])[0]).clip(0, RUNAWAY)
         for t, counts in _path(network, start, params, then, end):
-            if case.times is None and counts.max() >= RUNAWAY:
-                return Extent.of(case.start)
+            if not point.times.size and counts.max() >= RUNAWAY:
+                return Extent.of(point.start)
             if t > then and len(counts) <= MAX_NOISY_SPECIES:
                 covariance = _spread(network, counts, params, t, t - then, covariance)
             extent, then = extent.including(counts, covariance.diagonal()), t
@@ -108,15 +137,15 @@ def visited(case: Case, wall: Expr | None) -> Extent:
     return extent
 
 
-def from_afar(case: Case) -> tuple[np.ndarray, np.ndarray]:
+def from_afar(point: SweepPoint) -> tuple[np.ndarray, np.ndarray]:
     """Where the mean field settles from very high counts, and which species run away instead.
 
     This finds the upper state of a switch, which a box that ends on the barrier would hide.
     """
-    start = case.start + FAR * _growth(case.network)
-    *_, (_, end) = _path(case.network, start, case.params, 0.0, np.inf)
-    settled = (end[unbounded(case.network)] < FAR / 100).all()
-    return end if settled else case.start, (end > 100 * start) & (end.max() >= RUNAWAY)
+    start = point.start + FAR * _growth(point.network)
+    *_, (_, end) = _path(point.network, start, point.params, 0.0, np.inf)
+    settled = (end[unbounded(point.network)] < FAR / 100).all()
+    return end if settled else point.start, (end > 100 * start) & (end.max() >= RUNAWAY)
 
 
 @functools.lru_cache(maxsize=64)
@@ -187,19 +216,19 @@ class Box(NamedTuple):
         return np.asarray(((counts >= self.low) & (counts <= self.high)).all(axis=-1))
 
 
-def explore(case: Case, box: Box, wall: Expr | None, limit: int) -> Graph | None:
+def explore(point: SweepPoint, box: Box, wall: Expr | None, limit: int) -> Graph | None:
     """The states in `box` that the start leads to, or None if there are more than `limit`.
 
     The search does not go on from states at which `wall` holds.
     """
-    movable = not case.guessed.isdisjoint(case.network.species)
-    if wall is not None and (movable or not is_certain(wall, case.uncertain)):
+    movable = not point.guessed.isdisjoint(point.network.species)
+    if wall is not None and (movable or not is_certain(wall, uncertain(point))):
         wall = None
-    search = _Exploration(case, box, wall, limit)
-    search.spread(case.start[None])
-    for stretch in range(len(case.stretches) if sets_counts(case.network) else 0):
+    search = _Exploration(point, box, wall, limit)
+    search.spread(point.start[None])
+    for stretch in range(len(point.stretches) if sets_counts(point.network) else 0):
         if len(search.seen) <= limit:
-            moved = case.after_events(stretch, np.concatenate(search.found))
+            moved = after_events(point, stretch, np.concatenate(search.found))
             moved = np.round(moved[is_count(moved).all(axis=-1)])
             search.cut |= not box.holds(moved).all()
             search.spread(moved[box.holds(moved)])
@@ -207,8 +236,8 @@ def explore(case: Case, box: Box, wall: Expr | None, limit: int) -> Graph | None
         return None
     counts = np.concatenate(search.found)
     counts = counts[np.lexsort(counts.T[::-1])]
-    if not (case.traced or case.network.events or case.network.time_dependent):
-        _check_rates(case, counts[~search.stopped(counts)])
+    if not (point.traced or point.network.events or point.network.time_dependent):
+        _check_rates(point, counts[~search.stopped(counts)])
     return Graph(counts, search.targets(counts), search.cut)
 
 
@@ -235,12 +264,12 @@ class _Keys:
 
 
 class _Exploration:
-    def __init__(self, case: Case, box: Box, wall: Expr | None, limit: int) -> None:
-        self.case, self.box, self.wall, self.limit = case, box, wall, limit
-        self.changes = moves_of(case.network).changes
-        self.supports = supports(case.network, case.uncertain)
+    def __init__(self, point: SweepPoint, box: Box, wall: Expr | None, limit: int) -> None:
+        self.point, self.box, self.wall, self.limit = point, box, wall, limit
+        self.changes = moves_of(point.network).changes
+        self.supports = supports(point.network, uncertain(point))
         # A state is known by a random linear form modulo 2^64, so a move adds a constant to it.
-        self.weights = np.random.default_rng(0).integers(2**63, size=len(case.start)) * 2 + 1
+        self.weights = np.random.default_rng(0).integers(2**63, size=len(point.start)) * 2 + 1
         self.seen = _Keys()
         self.found: list[np.ndarray] = []
         self.cut = False
@@ -249,7 +278,7 @@ class _Exploration:
         return counts.astype(np.int64) @ self.weights
 
     def true_at(self, condition: Expr, counts: np.ndarray) -> np.ndarray:
-        values = named_values(self.case.network, counts, self.case.params)
+        values = named_values(self.point.network, counts, self.point.params)
         return np.broadcast_to(holds(condition, values, xp=np), counts.shape[:-1])
 
     def stopped(self, counts: np.ndarray) -> np.ndarray:
@@ -301,18 +330,18 @@ class _Exploration:
         return targets
 
 
-def _check_rates(case: Case, counts: np.ndarray) -> None:
+def _check_rates(point: SweepPoint, counts: np.ndarray) -> None:
     """Name the reaction whose propensity is invalid nearest to the start, if there is one."""
-    network, moves = case.network, moves_of(case.network)
-    values, zero = named_values(network, counts, case.params), np.zeros(len(counts))
+    network, moves = point.network, moves_of(point.network)
+    values, zero = named_values(network, counts, point.params), np.zeros(len(counts))
     for reactions, laws in zip(moves.reactions, moves.laws, strict=True):
         for reaction, law in zip(reactions, laws, strict=True):
             rate, invalid = checked_law(law, values, 0.0, zero, np)
             if invalid.any():
-                at = np.where(invalid, np.abs(counts - case.start).sum(axis=1), np.inf).argmin()
+                at = np.where(invalid, np.abs(counts - point.start).sum(axis=1), np.inf).argmin()
                 state = ", ".join(f"{name}={values[name][at]:.0f}" for name in network.species)
                 raise SimulationError(
-                    f"MasterEquation failed{case.where}: a propensity must be finite and not "
+                    f"MasterEquation failed{point.where}: a propensity must be finite and not "
                     f"negative, but that of '{reaction}' is {rate[at]:g} at {state}, which can "
                     "be reached. Guard the rate, for instance with max(0, ...)."
                 )

@@ -4,16 +4,19 @@ Each takes the span as one unit of time, with the rates scaled to match. The len
 then enters only through the rates, and is differentiated like any parameter, even at zero.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.theory.markov.chain import Chain
 from saltus.theory.markov.elimination import occupation
+from saltus.theory.timeline.steps import Controller, Stride
 
 NEGLIGIBLE_WEIGHT = 1e-30
 LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0
@@ -22,29 +25,33 @@ LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0
 class Flow(NamedTuple):
     """The law at the end of a span, and integrals over it."""
 
-    law: Any
-    dwell: Any
+    law: Array
+    dwell: Array
     """The integral of the law."""
-    lost: Any
+    lost: Array
     """The probability that left the space from each state."""
-    invalid: Any
+    invalid: Array
     """Zero unless a state with an invalid propensity was visited."""
 
 
-Step: TypeAlias = Callable[[Flow, Any, Any], tuple[Flow, Any]]
+Stepper: TypeAlias = Callable[[Flow, Array, Array], tuple[Flow, Array]]
 """(flow, from, by) -> (flow, error)."""
 
 
-def at_rest(law: Any) -> Flow:
+_Series: TypeAlias = tuple[Array, Array, Array, tuple[Array, Array], tuple[Array, Array]]
+"""(k, its weight, the sum of the weights, the terms of the law and its integral, their sums)."""
+
+
+def at_rest(law: Array) -> Flow:
     return Flow(law, jnp.zeros_like(law), jnp.zeros_like(law), jnp.zeros((), law.dtype))
 
 
-def _added(flow: Flow, chain: Chain, law: Any, dwell: Any) -> Flow:
+def _added(flow: Flow, chain: Chain, law: Array, dwell: Array) -> Flow:
     exposure = jnp.abs(jnp.where(chain.invalid, jax.lax.stop_gradient(dwell), 0.0)).sum()
     return Flow(law, flow.dwell + dwell, flow.lost + chain.leak * dwell, flow.invalid + exposure)
 
 
-def uniformized(chain: Chain, law: Any, max_steps: int) -> tuple[Flow, Any]:
+def uniformized(chain: Chain, law: Array, max_steps: int) -> tuple[Flow, Array]:
     """p exp(Q) as the Poisson(m) average of p (1 + Q / m)^k. Returns (flow, whether it finished).
 
     No term is negative, and it takes about one product for each jump of the fastest state.
@@ -56,16 +63,16 @@ def uniformized(chain: Chain, law: Any, max_steps: int) -> tuple[Flow, Any]:
     advance = hop.product(1 - hop.exit)
     skipped = jnp.maximum(mean - 9 * jnp.sqrt(mean), 0).astype(jnp.int32)
 
-    def skip(_: Any, terms: tuple[Any, Any]) -> tuple[Any, Any]:
+    def skip(_: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         term, earlier = terms
         return advance(term), earlier + term
 
-    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def add(state: _Series) -> _Series:
         k, weight, total, terms, sums = state
-        sums = tuple(s + weight * term for s, term in zip(sums, terms, strict=True))
+        sums = sums[0] + weight * terms[0], sums[1] + weight * terms[1]
         return k + 1, weight * mean / (k + 1), total + weight, skip(k, terms), sums
 
-    def matters(state: tuple[Any, ...]) -> Any:
+    def matters(state: _Series) -> Array:
         k, weight, total, *_ = state
         return (k <= mean) | (weight > NEGLIGIBLE_WEIGHT * total)
 
@@ -78,11 +85,11 @@ def uniformized(chain: Chain, law: Any, max_steps: int) -> tuple[Flow, Any]:
     return _added(at_rest(law), chain, end / total, dwell / (total * mean)), feasible
 
 
-def _implicit_euler(chain: Chain, h: Any, block: int) -> Callable[[Any], Any]:
+def _implicit_euler(chain: Chain, h: Array, block: int) -> Callable[[Array], Array]:
     return occupation(chain.scaled(h), 1 + h * chain.leak, block)
 
 
-def laguerre_step(chain: Chain, block: int) -> Step:
+def laguerre_step(chain: Chain, block: int) -> Stepper:
     """For stiff constant rates: exp(hQ) = R sum_k L_k(x) (1 - R)^k, with R = (1 - hQ / x)^-1.
 
     It is the generating function of the Laguerre polynomials. One elimination serves every term,
@@ -90,10 +97,10 @@ def laguerre_step(chain: Chain, block: int) -> Step:
     """
     weights = np.polynomial.laguerre.lagvander(LAGUERRE_SPAN, LAGUERRE_TERMS - 1)[0]
 
-    def step(flow: Flow, _: Any, h: Any) -> tuple[Flow, Any]:
+    def step(flow: Flow, _: Array, h: Array) -> tuple[Flow, Array]:
         resolvent = _implicit_euler(chain, h / LAGUERRE_SPAN, block)
 
-        def add(state: tuple[Any, ...], weight: Any) -> tuple[tuple[Any, ...], Any]:
+        def add(state: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], Array]:
             term, term_dwell, law, dwell = state
             solved = resolvent(term)
             spent = solved * (h / LAGUERRE_SPAN)
@@ -101,14 +108,14 @@ def laguerre_step(chain: Chain, block: int) -> Step:
             return (term - solved, -spent, law, dwell), jnp.abs(solved).sum()
 
         zero = jnp.zeros_like(flow.law)
-        state = flow.law, zero, zero, zero
+        state: tuple[Array, ...] = flow.law, zero, zero, zero
         (_, _, law, dwell), sizes = jax.lax.scan(add, state, jnp.asarray(weights, h.dtype))
         return _added(flow, chain, law, dwell), 10 * sizes[-1]
 
     return step
 
 
-def extrapolated_step(chain_at: Callable[[Any], Chain], block: int, order: int) -> Step:
+def extrapolated_step(chain_at: Callable[[Array], Chain], block: int, order: int) -> Stepper:
     """For stiff rates that vary: implicit Euler in 1, 2, ... parts, extrapolated to no step."""
     parts = range(1, order + 1)
 
@@ -117,11 +124,11 @@ def extrapolated_step(chain_at: Callable[[Any], Chain], block: int, order: int) 
 
     table = [(n, weight(n, parts), weight(n, parts) - weight(n, parts[1:])) for n in parts]
 
-    def step(flow: Flow, s: Any, h: Any) -> tuple[Flow, Any]:
-        def refine(sums: tuple[Flow, Any], row: Any) -> tuple[tuple[Flow, Any], None]:
+    def step(flow: Flow, s: Array, h: Array) -> tuple[Flow, Array]:
+        def refine(sums: tuple[Flow, Array], row: Array) -> tuple[tuple[Flow, Array], None]:
             n, best, gap = row
 
-            def euler(i: Any, part: Flow) -> Flow:
+            def euler(i: Array, part: Flow) -> Flow:
                 chain = chain_at(s + h * (i + 1) / n)
                 law = _implicit_euler(chain, h / n, block)(part.law)
                 return _added(part, chain, law, law * h / n)
@@ -140,17 +147,17 @@ def extrapolated_step(chain_at: Callable[[Any], Chain], block: int, order: int) 
     return step
 
 
-def explicit_step(chain_at: Callable[[Any], Chain]) -> Step:
+def explicit_step(chain_at: Callable[[Array], Chain]) -> Stepper:
     """For rates that vary and are not stiff: Tsitouras's Runge-Kutta pair."""
     import diffrax
 
-    def slope(s: Any, flow: Flow, _: None) -> Flow:
+    def slope(s: Array, flow: Flow, _: None) -> Flow:
         chain = chain_at(s)
         return _added(at_rest(flow.law), chain, chain.product(-chain.exit)(flow.law), flow.law)
 
     term, solver = diffrax.ODETerm(slope), diffrax.Tsit5(scan_kind="lax")  # type: ignore[arg-type]
 
-    def step(flow: Flow, s: Any, h: Any) -> tuple[Flow, Any]:
+    def step(flow: Flow, s: Array, h: Array) -> tuple[Flow, Array]:
         state = solver.init(term, s, s + h, flow, None)
         end, error, *_ = solver.step(term, s, s + h, flow, None, state, made_jump=True)
         return end, jnp.abs(error.law).sum()  # type: ignore[union-attr]
@@ -159,37 +166,34 @@ def explicit_step(chain_at: Callable[[Any], Chain]) -> Step:
 
 
 def adaptive(
-    step: Step,
+    step: Stepper,
     order: int,
-    shorten: Callable[[Any, Any], Any],
-    law: Any,
-    h: Any,
-    tolerance: Any,
+    shorten: Callable[[Array, Array], Array],
+    law: Array,
+    h: Array,
+    tolerance: Array,
     max_steps: int,
-) -> tuple[Flow, Any, Any]:
+) -> tuple[Flow, Array, Array]:
     """Take steps from 0 to 1, starting with `h`. Returns (flow, whether it finished, next h).
 
     `shorten(s, h)` limits a step for reasons that its error estimate cannot see.
     """
+    controller = Controller(order, safety=0.8, least=0.2, most=2.5)
 
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        s, wanted, flow, steps = state
-        h = jax.lax.stop_gradient(shorten(s, jnp.minimum(wanted, 1 - s)))
-        trial, error = step(flow, s, h)
-        excess = jnp.nan_to_num(jax.lax.stop_gradient(error) / tolerance, nan=jnp.inf)
-        accepted, last = excess <= 1, h >= 1 - s
-        following = h * jnp.clip(0.8 * excess ** (-1 / order), 0.2, 2.5)
-        return (
-            jnp.where(accepted, jnp.where(last, 1.0, s + h), s),
-            jnp.where(accepted & last, jnp.maximum(wanted, following), following),
-            jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, flow),
-            steps + 1,
-        )
+    def attempt(state: tuple[Stride, Flow]) -> tuple[Stride, Flow]:
+        stride, flow = state
 
-    def unfinished(state: tuple[Any, ...]) -> Any:
-        s, h, _, steps = state
-        return (s < 1) & (s + h > s) & (steps < max_steps)
+        def trial(h: Array) -> tuple[Flow, Array]:
+            new, error = step(flow, stride.elapsed, h)
+            return new, error / tolerance
 
-    state = jnp.zeros_like(h), h, at_rest(law), jnp.int32(0)
-    s, h, flow, _ = jax.lax.while_loop(unfinished, attempt, state)
-    return flow, s >= 1, h
+        limit = functools.partial(shorten, stride.elapsed)
+        following, accept, new = controller.attempt(stride, 1.0, limit, trial)
+        return following, jax.tree.map(functools.partial(jnp.where, accept), new, flow)
+
+    stride, flow = jax.lax.while_loop(
+        lambda state: (state[0].elapsed < 1) & ~state[0].stalled & (state[0].attempts < max_steps),
+        attempt,
+        (Stride(jnp.zeros_like(h), h, jnp.int32(0)), at_rest(law)),
+    )
+    return flow, stride.elapsed >= 1, stride.step

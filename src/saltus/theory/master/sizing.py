@@ -5,8 +5,7 @@ A cost model then chooses between explicit and implicit time steps.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -15,16 +14,18 @@ from saltus.network.analysis import sets_counts, varies_smoothly
 from saltus.network.expression import names_in
 from saltus.network.rate_matrix import Transitions
 from saltus.theory.conservation import reduction
+from saltus.theory.contract import Answer, LongRun, Request
 from saltus.theory.markov.chain import Graph, Space, banded, laid_out, rounded_up
 from saltus.theory.master import bounds
-from saltus.theory.master.bounds import Box, explore
-from saltus.theory.master.case import Case
-from saltus.theory.master.question import Answer, Plan, Question
+from saltus.theory.master.bounds import Box, explore, is_dormant, is_walker
+from saltus.theory.master.solver import Truncation
 from saltus.theory.master.states import (
+    Plan,
     move_rates,
     moves_of,
     walker_graph,
 )
+from saltus.theory.sizing import SweepPoint, Trials, rows
 
 SMALL = 30_000
 """A finite space of up to this many states is taken whole without further thought."""
@@ -40,63 +41,58 @@ CHEAP = 3e8
 """A cost below which the implicit solver is not worth compiling. The unit is about 1 ns."""
 
 
-class SizedSpace(NamedTuple):
-    plan: Plan
-    space: Space
-
-
 @dataclasses.dataclass
 class Sizer:
-    question: Question
-    case: Case
-    solve: Callable[[SizedSpace], Answer]
+    request: Request
+    point: SweepPoint
+    trials: Trials
     tolerance: float
     max_states: int
     max_counts: Mapping[str, int]
     stiff: bool | None
 
     def __post_init__(self) -> None:
-        network = self.case.network
+        network = self.point.network
         self.caps = np.array([self.max_counts.get(name, np.inf) for name in network.species], float)
+        # In the long run, states far from the start matter however slowly they are reached.
+        self.long_run = isinstance(self.request, LongRun)
         self.capped = np.isfinite(self.caps)
         self.runaway = np.zeros_like(self.capped)
         self.extent: bounds.Extent | None = None
-        reactions, walker = network.reactions, self.case.walker
+        reactions, walker = network.reactions, is_walker(self.point)
         if isinstance(reactions, Transitions) and len(reactions) > MAX_MOVES and not walker:
             raise ModelError(
                 f"MasterEquation takes one particle on a rate matrix of {len(reactions)} "
-                f"transitions, got {self.case.start.sum():.0f}. Particles are independent, so "
+                f"transitions, got {self.point.start.sum():.0f}. Particles are independent, so "
                 "solve for one, or use a sampling method such as sl.Direct()."
             )
-        for i in np.flatnonzero(self.case.start > self.caps):
+        for i in np.flatnonzero(self.point.start > self.caps):
             raise ModelError(
                 f"max_counts[{network.species[i]!r}] must be at least the initial count, "
-                f"{self.case.start[i]:.0f}{self.case.where}, got {self.caps[i]:.0f}."
+                f"{self.point.start[i]:.0f}{self.point.where}, got {self.caps[i]:.0f}."
             )
 
     @property
     def most_states(self) -> int:
         """`max_states`, or fewer where each state has many species or moves to hold."""
-        return self.max_states * 16 // max(16, *moves_of(self.case.network).changes.shape)
+        return self.max_states * 16 // max(16, *moves_of(self.point.network).changes.shape)
 
     def whole(self) -> Graph | None:
         """Every state that can be reached, if conservation laws and `max_counts` limit them."""
-        reactions = self.case.network.reactions
-        if isinstance(reactions, Transitions) and self.case.walker:
+        reactions = self.point.network.reactions
+        if isinstance(reactions, Transitions) and is_walker(self.point):
             return walker_graph(reactions)
-        if (bounds.unbounded(self.case.network) & ~self.capped).any():
+        if (bounds.unbounded(self.point.network) & ~self.capped).any():
             return None
         box = self.first_box(np.ones_like(self.capped))
-        if graph := explore(self.case, box, None, self.most_states):
+        if graph := explore(self.point, box, None, self.most_states):
             return graph
         raise self.too_large(box, self.most_states)
 
-    def run(self) -> tuple[SizedSpace, Answer | None]:
-        """The layout, and the answer on it unless the case is traced."""
-        reactions = self.case.network.reactions
-        if isinstance(reactions, Transitions) and self.case.walker:
-            layout = self.layout(walker_graph(reactions))
-            return layout, None if self.case.traced else self.solve(layout)
+    def run(self) -> Truncation:
+        reactions = self.point.network.reactions
+        if isinstance(reactions, Transitions) and is_walker(self.point):
+            return self.layout(walker_graph(reactions))
         for box, limit in self.attempts():
             found, box = self.grow(box, limit)
             if found is not None:
@@ -105,18 +101,18 @@ class Sizer:
 
     def attempts(self) -> Iterator[tuple[Box, int]]:
         """Boxes to start from, the most generous first, each with its limit of states."""
-        network, wall = self.case.network, self.question.wall
+        network, wall = self.point.network, self.request.stop
         most = self.most_states
         bounded = ~bounds.unbounded(network)
         if wall is not None and not bounded.all():  # the wall itself may close the space
             named = np.isin(network.species, names_in(wall))
             yield self.first_box(bounded | named), min(most, SMALL)
-        if self.question.endless or bounded.any():
-            yield self.first_box(bounded), most if self.question.endless else min(most, SMALL)
-        if not self.question.long_run and (bounded.any() or not self.question.endless):
+        if self.request.endless or bounded.any():
+            yield self.first_box(bounded), most if self.request.endless else min(most, SMALL)
+        if not self.long_run and (bounded.any() or not self.request.endless):
             yield self.first_box(np.zeros_like(bounded)), most
         if not bounded.all():
-            tight = self.first_box(bounded & self.question.long_run, tails=0.3)
+            tight = self.first_box(bounded & self.long_run, tails=0.3)
             if math.prod((tight.high - tight.low + 1)[~bounded]) < 100 * most:
                 yield tight, most
 
@@ -129,38 +125,36 @@ class Sizer:
         low = np.floor(least + tails * (low - least)).clip(0)
         high = np.ceil(most + tails * (high - most))
         # In the long run a small count matters however rare it is, since it may be absorbing.
-        low = np.where(open_ended | self.question.long_run, 0.0, low)
+        low = np.where(open_ended | self.long_run, 0.0, low)
         return Box(low, np.where(open_ended, self.caps, high))
 
     def initial_extent(self) -> bounds.Extent:
-        case, network, wall = self.case, self.case.network, self.question.wall
+        point, network, wall = self.point, self.point.network, self.request.stop
         autonomous = not (network.events or network.time_dependent)
-        if autonomous and (self.question.long_run or wall is not None):
-            settled, self.runaway = bounds.from_afar(case)
-        if self.question.endless or self.runaway.any():
-            case = dataclasses.replace(case, times=None)
-        extent = bounds.visited(case, wall)
-        return extent.including(settled) if self.question.long_run else extent
+        if autonomous and (self.long_run or wall is not None):
+            settled, self.runaway = bounds.from_afar(point)
+        if self.request.endless or self.runaway.any():
+            point = dataclasses.replace(point, times=np.zeros(0))
+        extent = bounds.visited(point, wall)
+        return extent.including(settled) if self.long_run else extent
 
-    def grow(self, box: Box, limit: int) -> tuple[tuple[SizedSpace, Answer | None] | None, Box]:
+    def grow(self, box: Box, limit: int) -> tuple[Truncation | None, Box]:
         """Widen `box` until it suffices. Returns (None, box) once it holds over `limit` states."""
-        graph, rounds = explore(self.case, box, self.question.wall, limit), 0
+        graph, rounds = explore(self.point, box, self.request.stop, limit), 0
         while graph is not None:
             layout = self.layout(graph)
-            if self.case.traced and not (graph.cut and self.movable(box).any()):
-                return (layout, None), box
-            answer, rounds = self.solve(layout), rounds + 1
+            if self.point.traced and not (graph.cut and self.movable(box).any()):
+                return layout, box
+            answer, rounds = rows(self.trials.solve(layout, [self.point]), 0), rounds + 1
             faces = self.leaky_faces(box, layout.space, answer) if graph.cut else None
             if faces is None or rounds > 60:
-                if not self.case.traced:
-                    return (layout, answer), box
-                return (self.with_headroom(box, limit) or layout, None), box
-            if self.question.long_run and rounds > 2 and (faces[1] & self.runaway).any():
+                return self.with_headroom(box, limit) or layout, box
+            if self.long_run and rounds > 2 and (faces[1] & self.runaway).any():
                 raise self.no_stationary_law(faces[1] & self.runaway)
             narrow = box
             for share in (1.0, 0.2) if len(graph.counts) < SMALL else (0.4, 0.1):
                 box = self.widened(narrow, faces, share)
-                graph = explore(self.case, box, self.question.wall, limit)
+                graph = explore(self.point, box, self.request.stop, limit)
                 if graph is not None or limit <= SMALL < self.max_states:
                     break
         return None, box
@@ -172,9 +166,10 @@ class Sizer:
         """The faces to move, (lower and upper, species); None if moving none would help."""
         if answer.status != Status.TRUNCATED:
             return None
-        spilled = np.nan_to_num(answer.spilled / answer.spilled.sum() * answer.lost)
+        lost, spilled = answer.feedback
+        spilled = np.nan_to_num(spilled / spilled.sum() * lost)
         counts, spilled = space.counts[spilled > 0], spilled[spilled > 0]
-        changes = moves_of(self.case.network).changes
+        changes = moves_of(self.point.network).changes
         below = spilled @ ((counts + changes.min(axis=0) < box.low) & (box.low > 0))
         above = spilled @ (counts + changes.max(axis=0) > box.high)
         if above[self.capped].sum() > self.tolerance:
@@ -187,37 +182,37 @@ class Sizer:
 
     def widened(self, box: Box, faces: np.ndarray, share: float) -> Box:
         width = np.where(np.isfinite(box.high), box.high - box.low, 0.0)
-        longest = np.abs(moves_of(self.case.network).changes).max(axis=0)
+        longest = np.abs(moves_of(self.point.network).changes).max(axis=0)
         step = np.ceil(np.maximum(share * (width + 1), longest))
         return Box((box.low - faces[0] * step).clip(0), box.high + (faces[1] & ~self.capped) * step)
 
-    def with_headroom(self, box: Box, limit: int) -> SizedSpace | None:
+    def with_headroom(self, box: Box, limit: int) -> Truncation | None:
         """A wider space, for values that may differ from those it was sized with."""
         everywhere = np.ones((2, len(self.caps)), bool)
         limit = max(limit, min(self.max_states, 2 * SMALL))
-        for share, most in HEADROOM if self.case.guessed or self.case.dormant else ():
+        for share, most in HEADROOM if self.point.guessed or is_dormant(self.point) else ():
             wider = self.widened(box, everywhere, share)
-            if graph := explore(self.case, wider, self.question.wall, int(min(most, limit))):
+            if graph := explore(self.point, wider, self.request.stop, int(min(most, limit))):
                 return self.layout(graph)
         return None
 
     def escapes(self) -> bool:
         """Whether whatever leaves the space is on its way to infinity, and away from the wall."""
-        network, wall = self.case.network, self.question.wall
-        if wall is None or self.question.long_run or self.case.dormant or not self.runaway.any():
+        network, wall = self.point.network, self.request.stop
+        if wall is None or self.long_run or is_dormant(self.point) or not self.runaway.any():
             return False
         leaving = self.runaway & np.isin(network.species, names_in(wall))
         return bool((leaving == bounds.unbounded(network)).all())
 
-    def layout(self, graph: Graph) -> SizedSpace:
-        case, escapes = self.case, graph.cut and self.escapes()
-        eliminates, stiff, block = self.question.endless or escapes, bool(self.stiff), 0
-        jumps = 0.0 if case.times is None else fastest_jumps(case, graph)
-        explicit = explicit_cost(case, graph, jumps) if self.stiff is None else 0.0
+    def layout(self, graph: Graph) -> Truncation:
+        point, escapes = self.point, graph.cut and self.escapes()
+        eliminates, stiff, block = self.request.endless or escapes, bool(self.stiff), 0
+        jumps = 0.0 if not point.times.size else fastest_jumps(point, graph)
+        explicit = explicit_cost(point, graph, jumps) if self.stiff is None else 0.0
         if eliminates or stiff or explicit > CHEAP:
             ordered, width = banded(graph)
-            if case.times is not None and self.stiff is None:
-                stiff = implicit_cost(case, ordered, jumps, width, len(case.times)) < explicit
+            if point.times.size and self.stiff is None:
+                stiff = implicit_cost(point, ordered, jumps, width, len(point.times)) < explicit
             if eliminates or stiff:
                 graph, block = ordered, width
         states = len(graph.counts)
@@ -225,61 +220,60 @@ class Sizer:
         if states * block > MAX_BAND:
             raise ModelError(
                 f"MasterEquation cannot eliminate {states:,} states in a band of {block:,}"
-                f"{case.where}: it would take {8e-9 * states * block:.1f} GB. Use sl.statistics "
+                f"{point.where}: it would take {8e-9 * states * block:.1f} GB. Use sl.statistics "
                 f"at a late time, or {ALTERNATIVES}."
             )
         if not stiff and jumps > max_steps:
             raise ModelError(
-                f"MasterEquation would need {jumps:.1e} steps on {states:,} states{case.where}. "
+                f"MasterEquation would need {jumps:.1e} steps on {states:,} states{point.where}. "
                 f"Ask for earlier times or pass stiff=True, or {ALTERNATIVES}."
             )
-        space = laid_out(graph, case.start, block, sets_counts(case.network))
-        return SizedSpace(
-            Plan(block, bool(stiff), case.stops, max_steps, escapes, case.dormant), space
-        )
+        space = laid_out(graph, point.start, block, sets_counts(point.network))
+        plan = Plan(block, bool(stiff), max_steps, escapes, is_dormant(point))
+        return Truncation(plan, space, self.tolerance)
 
     def too_large(self, box: Box, limit: int) -> ModelError:
-        network = self.case.network
+        network = self.point.network
         widths = {
-            network.species[i]: min(box.high[i], bounds.ceiling(self.case, i)) - box.low[i] + 1
+            network.species[i]: min(box.high[i], bounds.ceiling(self.point, i)) - box.low[i] + 1
             for i in reduction(network).independent
         }
         size = max(math.prod(widths.values()), limit)
         listed = " x ".join(f"{width:,.0f} of {name}" for name, width in list(widths.items())[:8])
         return ModelError(
-            f"the state space is too large for MasterEquation{self.case.where}: it needs more "
+            f"the state space is too large for MasterEquation{self.point.where}: it needs more "
             f"than {limit:,} states, and up to about {size:.1e} (counts: {listed}"
             f"{' x ...' * (len(widths) > 8)}). Raise max_states (now {self.max_states:,}), or "
             f"{ALTERNATIVES}."
         )
 
     def no_stationary_law(self, species: np.ndarray) -> SimulationError:
-        name = self.case.network.species[species.argmax()]
+        name = self.point.network.species[species.argmax()]
         return SimulationError(
-            f"MasterEquation found no stationary law{self.case.where}: {name} grows without "
+            f"MasterEquation found no stationary law{self.point.where}: {name} grows without "
             "bound. Use sl.statistics at finite times, or sl.first_passage."
         )
 
 
-def fastest_jumps(case: Case, graph: Graph) -> float:
+def fastest_jumps(point: SweepPoint, graph: Graph) -> float:
     """About how often the fastest state would jump during the whole time course."""
     if graph.rates is not None:
-        return graph.rates.sum(axis=0).max() * case.horizon
-    probes = 16 if case.network.events or case.network.time_dependent else 1
+        return graph.rates.sum(axis=0).max() * point.horizon
+    probes = 16 if point.network.events or point.network.time_dependent else 1
     fastest = []
-    for t in (np.arange(probes) + 0.5) * case.horizon / probes:
-        params = next(params for _, end, params in case.stretches if end >= min(t, case.horizon))
-        rates, _ = move_rates(case.network, graph.counts, params, t, np)
+    for t in (np.arange(probes) + 0.5) * point.horizon / probes:
+        params = next(params for _, end, params in point.stretches if end >= min(t, point.horizon))
+        rates, _ = move_rates(point.network, graph.counts, params, t, np)
         fastest.append(rates.sum(axis=0).max())
-    return float(np.mean(fastest)) * case.horizon
+    return float(np.mean(fastest)) * point.horizon
 
 
-def explicit_cost(case: Case, graph: Graph, jumps: float) -> float:
+def explicit_cost(point: SweepPoint, graph: Graph, jumps: float) -> float:
     product = 500 + graph.targets.size + 2 * len(graph.counts)
-    return jumps * product * (15 if varies_smoothly(case.network) else 1)
+    return jumps * product * (15 if varies_smoothly(point.network) else 1)
 
 
-def implicit_cost(case: Case, graph: Graph, jumps: float, block: int, outputs: int) -> float:
+def implicit_cost(point: SweepPoint, graph: Graph, jumps: float, block: int, outputs: int) -> float:
     states = len(graph.counts)
     if states * block > MAX_BAND:
         return math.inf
@@ -287,6 +281,6 @@ def implicit_cost(case: Case, graph: Graph, jumps: float, block: int, outputs: i
     solve = states * (100 + block) + graph.targets.size * (block < states)
     # A law that travels needs a step for each few of its own widths.
     travel = 3 * math.sqrt(states / block)
-    steps = outputs + travel + 2 * math.log2(2 + jumps) * len(case.stretches)
-    step = 100 * elimination if varies_smoothly(case.network) else elimination + 20 * solve
+    steps = outputs + travel + 2 * math.log2(2 + jumps) * len(point.stretches)
+    step = 100 * elimination if varies_smoothly(point.network) else elimination + 20 * solve
     return CHEAP + steps * step

@@ -27,11 +27,39 @@ from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Reaction
-from saltus.theory.contract import Moments
+from saltus.theory.contract import Moments, Params
 from saltus.theory.markov.chain import Chain, Graph, Space, matrix_graph
 from saltus.theory.markov.moments import histogram, moments_of, outputs_at, values_for
 
 Counts = TypeVar("Counts", Array, np.ndarray)
+
+
+T = TypeVar("T")
+
+
+class Plan(NamedTuple):
+    """The choices, made from concrete values, that compiled code depends on."""
+
+    block: int
+    """The block size of the elimination; 0 if there is none."""
+    stiff: bool
+    max_steps: int
+    escapes: bool
+    """Whether the counts drift off to infinity once they are large."""
+    dormant: bool
+    """Whether a traced parameter is zero, so that a derivative can go where the law does not."""
+
+
+class Problem(NamedTuple):
+    """One point of a sweep, inside compiled code."""
+
+    network: Network
+    plan: Plan
+    space: Space
+    law: Array
+    """At time 0."""
+    params: Params
+    tolerance: Array
 
 
 class Moves(NamedTuple):
@@ -132,7 +160,8 @@ def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array
         return primals[0], tangents[0]
     raise ModelError(
         "MasterEquation has no derivative with respect to an initial count, or a parameter that "
-        "sets one, since counts are whole numbers. Hold it fixed, or use sl.LinearNoise()."
+        "sets a count at the start or in an event, since counts are whole numbers. Hold it fixed, "
+        "or use sl.LinearNoise()."
     )
 
 
@@ -140,7 +169,7 @@ whole.defjvp(_refuse, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def contained(values: Array, lost: Array) -> Array:
+def contained(values: T, lost: Array) -> T:
     """`values`, with a derivative of NaN if a fair part of it has left the space. Forward only."""
     return values
 

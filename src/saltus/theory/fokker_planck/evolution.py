@@ -1,0 +1,259 @@
+"""The law in time: explicit steps that keep it non-negative, on a mesh that moves with it."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from saltus.errors import Status
+from saltus.network.analysis import sets_counts
+from saltus.theory.contract import Arrivals, Inputs, Params
+from saltus.theory.fokker_planck import moving_mesh, scheme
+from saltus.theory.fokker_planck.domain import (
+    Region,
+    Setup,
+    ahead_of,
+    outcome_at_start,
+    outcome_where,
+    region_of,
+)
+from saltus.theory.fokker_planck.error_estimate import (
+    EDGE_LIMIT,
+    INVALID_LIMIT,
+    ErrorEstimate,
+    compared,
+    disagreement,
+    estimate,
+    largest,
+    need_of_cells,
+    omits_a_time,
+)
+from saltus.theory.fokker_planck.mesh import Mesh, MeshLaw, fitted_window, law_on_mesh
+from saltus.theory.fokker_planck.moving_mesh import transport
+from saltus.theory.markov.long_run import arrivals_from
+from saltus.theory.timeline.walk import Crossing, Stretch, Timeline, is_smooth
+
+T = TypeVar("T")
+
+ALL_ARRIVED = 1e-18
+STEP_COST = 50
+"""Planning a step costs about as much as this many of its stages."""
+
+
+class Diagnostics(NamedTuple):
+    """What is kept to judge the solve by."""
+
+    stages: Array
+    edge: Array
+    invalid: Array
+    bad_event: Array
+    diffusion: Array
+    """The time integral of `scheme.added_diffusion`."""
+    reach: Array
+    """The largest probability that each node has held."""
+    beyond_mesh: Array
+    """The outcomes that paths might have reached, had the mesh gone further."""
+
+
+class MovingLaw(NamedTuple):
+    began: Array
+    """The time of the last breakpoint."""
+    elapsed: Array
+    """Since then: the first steps after an event are too short to add to t."""
+    pace: Array
+    """How many times longer than usual the next step may be."""
+    region: Region
+    window: Array
+    law: Array
+    """Given that no boundary has been reached."""
+    survival: Array
+    arrived: Array
+    """By outcome: the probability so far, and the same weighted by time; (2, outcomes)."""
+    diagnostics: Diagnostics
+
+
+def statistics(setup: Setup, max_steps: int, inputs: Inputs) -> tuple[MeshLaw, ErrorEstimate]:
+    def report(setup: Setup, state: MovingLaw, params: Params, t: Array) -> MeshLaw:
+        mesh = Mesh.uniform(state.window, setup.cells)
+        return law_on_mesh(setup, state.region, mesh, state.law, params, t)
+
+    fine, coarse, judge = _on_two_meshes(setup, max_steps, report, inputs)
+    return fine, judge(disagreement(fine, coarse), undefined=fine.undefined())
+
+
+def passage(
+    setup: Setup, max_steps: int, tolerance: Array, inputs: Inputs
+) -> tuple[tuple[Arrivals | None, Array], ErrorEstimate]:
+    fine, coarse, judge = _on_two_meshes(
+        setup, max_steps, lambda _, state, *__: (state.arrived, state.survival), inputs
+    )
+    if (row := inputs.extra) is None:
+        return (None, fine[1]), judge(largest(fine[1] - coarse[1]))
+    found, rough = (arrivals_from(a[row, 0], a[row, 1], left[row]) for a, left in (fine, coarse))
+    answer, error = compared(found, rough, tolerance)
+    return (answer, fine[1]), judge(largest(error, fine[1] - coarse[1]), answer)
+
+
+def _on_two_meshes(
+    setup: Setup,
+    max_steps: int,
+    report: Callable[[Setup, MovingLaw, Params, Array], T],
+    inputs: Inputs,
+) -> tuple[T, T, Callable[..., ErrorEstimate]]:
+    """(fine reports, coarse reports, a function from their disagreement to the estimate)."""
+    fine, last, status = _evolve(setup, max_steps, report, inputs)
+    coarse, rough, _ = _evolve(setup.reference(), max_steps, report, jax.lax.stop_gradient(inputs))
+    diagnostics = jax.lax.stop_gradient(last.diagnostics)
+    failures = {
+        Status.EVENT_LOOP: status == Status.EVENT_LOOP,
+        Status.INVALID_PROPENSITY: diagnostics.invalid > INVALID_LIMIT,
+        Status.INVALID_COUNT: diagnostics.bad_event > INVALID_LIMIT,
+        Status.STALLED: ~(diagnostics.stages < max_steps) | (status != Status.OK),
+        Status.TRUNCATED: diagnostics.edge > EDGE_LIMIT,
+    }
+    need = need_of_cells(setup, rough.diagnostics.diffusion, diagnostics.reach)
+
+    def judge(
+        error: Array, arrivals: Arrivals | None = None, undefined: Array | bool = False
+    ) -> ErrorEstimate:
+        omitted = arrivals is not None and omits_a_time(arrivals, diagnostics.beyond_mesh)
+        return estimate(error, failures | {Status.UNPHYSICAL: undefined}, need, omitted)
+
+    return fine, coarse, judge
+
+
+def _evolve(
+    setup: Setup,
+    max_steps: int,
+    report: Callable[[Setup, MovingLaw, Params, Array], T],
+    inputs: Inputs,
+) -> tuple[T, MovingLaw, Array]:
+    network, (params, start, times, _) = setup.reduced.network, inputs
+    timeline, position = Timeline(network, params, times[-1]), None
+    if not is_smooth(network):  # the events at time 0 move a point, which needs no mesh
+        crossing, position = timeline.cross(timeline.start())
+        params, start = crossing.params, crossing.jump(start)
+
+    def going(state: MovingLaw) -> Array:
+        return (state.diagnostics.stages < max_steps) & (state.survival > 0)
+
+    def advance(state: MovingLaw, stretch: Stretch, t: Array) -> MovingLaw:
+        step = functools.partial(_step, setup, max_steps, stretch, t - state.began)
+        return jax.lax.while_loop(lambda s: going(s) & (s.elapsed < t - s.began), step, state)
+
+    cross, observe = functools.partial(_cross, setup), functools.partial(report, setup)
+    state = _initial(setup, params, start)
+    return timeline.walk(times, state, advance, cross, observe, going, start=position)
+
+
+def _initial(setup: Setup, params: Params, start: Array) -> MovingLaw:
+    region = region_of(setup, params, start)
+    point = start[setup.reduced.independent]
+    window = fitted_window(setup, region, jnp.stack([point, point]))
+    law = Mesh.uniform(window, setup.cells).deposit(point, 1.0)
+    zero = jnp.zeros((), law.dtype)
+    negative = (~(start >= 0).all()).astype(law.dtype)
+    none = jnp.zeros(setup.outcomes, bool)
+    diagnostics = Diagnostics(
+        zero, zero, zero, negative, jnp.zeros_like(window), jnp.zeros_like(law), none
+    )
+    met = (outcome_at_start(setup, region) == np.arange(setup.outcomes)).astype(law.dtype)
+    arrived = jnp.stack([met, 0 * met])
+    return MovingLaw(zero, zero, zero + 1, region, window, law, 1 - met.sum(), arrived, diagnostics)
+
+
+def _step(
+    setup: Setup, max_steps: int, stretch: Stretch, duration: Array, state: MovingLaw
+) -> MovingLaw:
+    """One step, with the rates frozen at its middle."""
+    params, region, reduced = stretch.params, state.region, setup.reduced
+    t, left = state.began + state.elapsed, duration - state.elapsed
+    now = jnp.maximum(t, stretch.earliest)
+    step, wanted = moving_mesh.plan_step(
+        setup, region, params, state.window, state.law, now, left, state.pace
+    )
+    last = step >= left
+    step = jnp.where(last, left, step)
+    window, mesh, travel = moving_mesh.moved(setup, region, state.window, wanted)
+    # Rounding can put the middle of a very short step on the wrong side of a breakpoint.
+    middle = t + step / 2
+    middle += jax.lax.stop_gradient(jnp.clip(middle, stretch.earliest, stretch.latest) - middle)
+    field = scheme.coefficients_on(setup, region, mesh, params, middle)
+    flow = transport(reduced, mesh, field, travel / step)
+    law, stages = flow.advance(state.law, step, max_steps - state.diagnostics.stages)
+
+    old = state.diagnostics
+    diagnostics = old._replace(
+        stages=old.stages + stages + STEP_COST,
+        edge=jnp.maximum(old.edge, state.survival * law.sum(where=mesh.at_open_edge(region))),
+        invalid=jnp.maximum(old.invalid, state.survival * law.sum(where=field.invalid)),
+    )
+    if setup.lattice:  # it must not move or stretch, as it would for a region that outgrew it
+        diagnostics = diagnostics._replace(
+            edge=diagnostics.edge + (travel.any() | ~mesh.sees_every_count())
+        )
+    if setup.boundaries:
+        ahead = ahead_of(setup, region, mesh.open_sides(region, law > 0))
+        diagnostics = diagnostics._replace(beyond_mesh=old.beyond_mesh | ahead)
+    if reduced.dimension == 2:
+        diffusion = step * scheme.added_diffusion(reduced, mesh, flow.fluxes(law), field, law)
+        diagnostics = diagnostics._replace(
+            diffusion=old.diffusion + diffusion, reach=jnp.maximum(old.reach, law)
+        )
+        pace = moving_mesh.next_pace(setup, state.pace, (state.window, state.law), (window, law))
+        state = state._replace(pace=jnp.where(last, jnp.minimum(pace, state.pace), pace))
+    state = state._replace(
+        elapsed=jnp.where(last, duration, state.elapsed + step),
+        window=window,
+        law=law / law.sum(),
+        diagnostics=jax.lax.stop_gradient(diagnostics),
+    )
+    return _collect(setup, state, field.outcome, middle)
+
+
+def _collect(setup: Setup, state: MovingLaw, outcome: Array, t: Array) -> MovingLaw:
+    """Take what has reached a boundary out of the law, as having arrived at time `t`."""
+    if not setup.boundaries:
+        return state
+    shares = jnp.stack([state.law.sum(where=outcome == k) for k in range(setup.outcomes)])
+    remaining = state.law.sum(where=outcome < 0)
+    survival = state.survival * remaining
+    return state._replace(
+        law=jnp.where(outcome < 0, state.law, 0.0) / jnp.where(remaining > 0, remaining, 1.0),
+        survival=jnp.where(survival < ALL_ARRIVED, 0.0, survival),
+        arrived=state.arrived + state.survival * jnp.stack([shares, shares * t]),
+    )
+
+
+def _cross(setup: Setup, state: MovingLaw, crossing: Crossing) -> MovingLaw:
+    """Enter the next stretch, and move the law to wherever its events send it."""
+    reduced, old, zero = setup.reduced, state.region, jnp.zeros_like(state.elapsed)
+    state = state._replace(began=crossing.time, elapsed=zero, pace=zero + 1)
+    if not (sets_counts(reduced.network) or (reduced.network.events and setup.boundaries)):
+        return state._replace(region=region_of(setup, crossing.params, old.start, old.origin))
+    nodes = Mesh.uniform(state.window, setup.cells).nodes().reshape(state.law.size, -1)
+    counts = crossing.jump(old.origin + nodes @ reduced.link.T)
+    mass, points = state.law.ravel(), counts[:, reduced.independent]
+    mean = mass @ counts
+    region = region_of(setup, crossing.params, old.start, reduced.origin(mean))
+    distance = points @ region.normals.T + region.offsets
+    # The law must still lie on one plane: an event may change a conserved total, but not spread it.
+    stray = jnp.abs(reduced.origin(counts - mean)).max(axis=1) > 0.01 + 1e-5 * mean.max()
+    for wall, boundary in enumerate(setup.boundaries, len(old.origin)):
+        stray |= (boundary.op == "==") & (distance[:, wall] < -0.5)
+    bad = mass.sum(where=stray | ~(counts > -0.5).all(axis=1))
+    outcome = outcome_where(setup, distance <= 0).reshape(state.law.shape)
+    state = _collect(setup, state, outcome, crossing.time)
+    window = fitted_window(setup, region, jnp.stack([points.min(axis=0), points.max(axis=0)]))
+    return state._replace(
+        region=region,
+        window=window,
+        law=Mesh.uniform(window, setup.cells).deposit(points, state.law.ravel()),
+        diagnostics=state.diagnostics._replace(
+            bad_event=jnp.maximum(state.diagnostics.bad_event, bad)
+        ),
+    )
