@@ -39,21 +39,23 @@ def counter(name, when, **more):
 
 
 TICKS = np.arange(21)
+COUNTERS = ["dosed", "strict", "equal", "floored", "sine", "order"]
 CLOCKS = sl.Network(
     "0 -> C @ 100",
-    {"P": 0.1, "due": 0.1, "late": 0.1, "n": 0},
-    dict.fromkeys(["Dosed", "Strict", "Equal", "Floor", "Sine", "Order"], 0),
+    {"P": 0.1, "due": 0.1, "late": 0.1, "n": 0} | dict.fromkeys(COUNTERS, 0),
+    {},
     [
         sl.Event("t > 1", {"C": 0}),
-        counter("Dosed", "t >= due", due="due + P"),
-        counter("Strict", "t > late", late="late + P"),
-        counter("Equal", "t - P * floor(t / P) == 0"),
-        counter("Floor", "floor(t / P) > n", n="floor(t / P)"),
-        counter("Sine", "sin(pi * t) == 0"),
-        sl.Event("t > 0.3", {"Order": "10 * Order + 3"}),
-        sl.Event("t >= 3 * P", {"Order": "10 * Order + 1"}),
-        sl.Event("t >= 0.3", {"Order": "10 * Order + 2"}),
+        counter("dosed", "t >= due", due="due + P"),
+        counter("strict", "t > late", late="late + P"),
+        counter("equal", "t - P * floor(t / P) == 0"),
+        counter("floored", "floor(t / P) > n", n="floor(t / P)"),
+        counter("sine", "sin(pi * t) == 0"),
+        sl.Event("t > 0.3", {"order": "10 * order + 3"}),
+        sl.Event("t >= 3 * P", {"order": "10 * order + 1"}),
+        sl.Event("t >= 0.3", {"order": "10 * order + 2"}),
     ],
+    {name.title(): name for name in COUNTERS},
 )
 
 
@@ -63,7 +65,7 @@ def test_times_that_differ_by_rounding_are_one_instant(method):
         "Dosed": TICKS,
         "Strict": np.maximum(TICKS - 1, 0),
         "Equal": TICKS + 1,
-        "Floor": TICKS,
+        "Floored": TICKS,
         "Sine": TICKS // 10 + 1,
         "Order": np.select([TICKS < 3, TICKS == 3], [0, 12], 123),
     }
@@ -145,11 +147,11 @@ def test_a_year_of_daily_events_and_a_hundred_levels_of_where(method):
     rate = "0"
     for day in DAYS[99::-1]:
         rate = f"where(t < {day}, {RATES[day - 1]}, {rate})"
-    events = [sl.Event(f"t >= {day}", {"Doses": f"Doses + {day % 3}"}) for day in DAYS]
-    result = means(sl.Network(f"0 -> X @ {rate}", {}, {"Doses": 0}, events), [50, 365], method, 50)
-    assert_allclose(result.mean["Doses"], np.cumsum(DAYS % 3)[[49, 364]])
-    made = np.cumsum(RATES)[[49, 99]]
-    assert_close(result.mean["X"], made, result.stderr["X"] if result.stderr else 1e-4 * made)
+    events = [sl.Event(f"t >= {day}", {"X": f"X + {day % 3}"}) for day in DAYS]
+    result = means(sl.Network(f"0 -> X @ {rate}", events=events), [0.5, 50, 365], method, 200)
+    made = np.array([RATES[0] / 2, RATES[:50].sum(), RATES.sum()])
+    exact = made + np.cumsum([0, *DAYS % 3])[[0, 50, 365]]
+    assert_close(result.mean["X"], exact, result.stderr["X"] if result.stderr else 1e-3)
 
 
 @pytest.mark.skipif("SALTUS_SBML" not in os.environ, reason="needs the published SBML files")
