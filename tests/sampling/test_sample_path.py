@@ -61,3 +61,55 @@ def test_keys_of_four_words_differ_and_derivatives_are_refused():
         jax.grad(lambda lam: 1.0 * sl.sample_path(SIS, [1], keys[0], params={"lam": lam}).jumps)(
             1.0
         )
+
+
+RING = sl.Network("; ".join(f"X{i} -> X{(i + 1) % 66} @ k" for i in range(66)), {"k": 1}, {"X0": 9})
+DOSED = sl.Network(
+    "0 -> X @ k * (1 + sin(t)); X -> 0 @ 1",
+    {"k": 40},
+    {"X": "2 * k"},
+    [sl.Event("t >= 0.5", {"X": "X + 9"})],
+    {"twice": "2 * X"},
+)
+CASES = [
+    pytest.param(RING, sl.Direct(), id="tables"),
+    *(
+        pytest.param(network, method, marks=pytest.mark.slow, id=f"{name}-{type(method).__name__}")
+        for name, network, method in [
+            ("tables", RING, sl.FirstReaction()),
+            ("dosed", DOSED, sl.Direct()),
+            ("dosed", DOSED, sl.TauLeap()),
+            ("dosed", DOSED, sl.Langevin(step=0.01)),
+        ]
+    ),
+]
+
+
+@pytest.mark.parametrize(("network", "method"), CASES)
+def test_a_path_is_the_same_under_any_transformation_and_strict_settings(network, method):
+    def jumps(key, k):
+        return sl.sample_path(network, [1.0], key, params={"k": k}, method=method).jumps
+
+    keys, rates = jax.random.split(jax.random.key(4), 4), jnp.arange(30, 34)
+    mesh, split = jax.make_mesh((1,), ("device",)), jax.P("device")
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        plain = [jumps(key, k) for key, k in zip(keys, rates, strict=True)]
+        batched = jax.vmap(jax.jit(jumps))
+        np.testing.assert_array_equal(batched(keys, rates), plain)
+        with jax.set_mesh(mesh):
+            sharded = jax.shard_map(batched, in_specs=split, out_specs=split)
+            np.testing.assert_array_equal(sharded(*jax.device_put((keys, rates), split)), plain)
+
+
+def test_strict_settings_for_the_whole_process_reach_no_thread():
+    network = sl.Network("0 <-> X @ a, 1; X -> 2 X @ 0.1", {"a": 4})
+    strict = {"jax_numpy_dtype_promotion": "strict", "jax_numpy_rank_promotion": "raise"}
+    before = {name: getattr(jax.config, name) for name in strict}
+    try:
+        for name, value in strict.items():
+            jax.config.update(name, value)
+        counts = sl.simulate(network, [1], n=9, seed=1, threads=2).counts["X"]
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+    np.testing.assert_array_equal(counts, sl.simulate(network, [1], n=9, seed=1).counts["X"])

@@ -66,6 +66,34 @@ def test_an_unsettled_run_warns():
         sl.stationary(sl.models.moran(), burn_in=100, duration=500, seed=5)
 
 
+def test_paths_that_never_mix_warn():
+    """In Schlögl's switch, each path stays in the basin that it first falls into."""
+    switch = sl.Network(
+        "2 X -> 3 X @ 0.015; 3 X -> 2 X @ 1e-4 / 6; 0 -> X @ a; X -> 0 @ 3.5",
+        {"a": 200},
+        {"X": 250},
+    )
+    options = {"burn_in": 20, "duration": 50, "n": 40, "seed": 7}
+    with pytest.warns(sl.AccuracyWarning, match=r"not mixed at sweep point \[1\]"):
+        sl.stationary(switch, params={"a": [20, 200]}, init={"X": [6, 250]}, **options)
+
+
+@pytest.mark.parametrize(("burn_in", "duration"), [(10, 0.01), (10, 1), (5, 3), (10, 100)])
+@pytest.mark.parametrize("n", [5, 30, 1000])
+def test_paths_that_mix_do_not_warn_however_short_the_average(burn_in, duration, n):
+    options = {"burn_in": burn_in, "duration": duration, "n": n, "seed": 8}
+    # At the least rate, a path or two hold all the variance.
+    rates = {"ka": np.geomspace(1e-3, 30, 12)}
+    sl.stationary(sl.models.birth_death(k=1, N=0), params=rates, distribution={"X": 6}, **options)
+    options |= {"burn_in": 10 * burn_in, "duration": 5 * duration}
+    sl.stationary(sl.models.gene_expression(), **options)
+
+
+def test_paths_that_have_all_been_absorbed_do_not_warn():
+    steady = sl.stationary(sl.models.moran(N=10), burn_in=5000, duration=10, seed=9)
+    assert_close(steady.mean["A"], 5, steady.stderr["A"])
+
+
 def test_refusals():
     with pytest.raises(sl.ModelError, match="must hold for the initial counts"):
         sl.stationary(SIS, burn_in=1, duration=1, given="I > 60")

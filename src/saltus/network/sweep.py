@@ -145,6 +145,7 @@ def axis_names(values: Mapping[str, Any], shape: tuple[int, ...]) -> tuple[str, 
     return tuple(names)
 
 
+@standard_promotion()
 def _value_of(expr: Expr, params: Mapping[str, Any]) -> Any:
     xp = jnp if is_traced([params[name] for name in names_in(expr)]) else np
     return xp.asarray(evaluate(expr, params, xp=xp))
@@ -166,6 +167,7 @@ def _overrides(given: Any, argument: str, network: Network) -> Mapping[str, Any]
     return given
 
 
+@standard_promotion()
 def _numbers(value: Any, what: str) -> Any:
     if is_traced(value):
         return jnp.asarray(value) * 1.0

@@ -22,6 +22,7 @@ from saltus.sampling.lane import LATEST, START_STREAM
 from saltus.sampling.loop import JUMPS, STATE, STATUS, TIME, Loop
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
+from saltus.sampling.stiffness import Monitored
 
 
 class Outcome(NamedTuple):
@@ -70,6 +71,11 @@ class Batch:
     def ids(self) -> tuple[np.ndarray, np.ndarray]:
         """Each trajectory's sweep point, and its number within the point."""
         return np.divmod(np.arange(self.start, self.stop), self.n)
+
+    @functools.cached_property
+    def stiffness(self) -> np.ndarray:
+        """For each point of this batch, the largest `Monitor.report` of its runs so far."""
+        return np.zeros(((self.stop - 1) // self.n - self.start // self.n + 1, 2))
 
     @functools.cached_property
     def values(self) -> dict[str, Any]:
@@ -149,9 +155,17 @@ class Batch:
                 outcome = self._outcome(np.zeros(0), endings, len(starts))
                 self.raise_failure(outcome, model.variables, times)
 
-        loop = Loop(collector, backend)
-        results = run_kernel(loop, chunk, output_rows, worker, inspect if self.raises else None)
-        return self._outcome(*results, len(starts))
+        monitor = self.method.monitor(model)
+        loop = Loop(
+            Monitored(collector.step, collector, monitor) if monitor else collector, backend
+        )
+        output, endings = run_kernel(
+            loop, chunk, output_rows, worker, inspect if self.raises else None
+        )
+        if monitor:
+            endings, reports = np.split(endings, [-2], axis=1)
+            np.maximum.at(self.stiffness, self.ids[0] - self.ids[0][0], reports)
+        return self._outcome(output, endings, len(starts))
 
     def _table(self, rows: int, width: int, columns: Any, dtype: Any) -> np.ndarray:
         table = np.zeros((rows, max(width, 1)), dtype)

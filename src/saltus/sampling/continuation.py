@@ -1,11 +1,10 @@
 """Going on from `init=result.final`: the parameters that events have set, and their triggers."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from saltus.errors import AccuracyWarning, ModelError
+from saltus.errors import ModelError, warn
 from saltus.network.evaluate import holds
 from saltus.network.expression import Name, names_in
 from saltus.network.network import Network
@@ -47,31 +46,27 @@ def _carries_on(name: str, value: Carried, start: np.ndarray, overridden: bool) 
             f"{name!r} a value in params=."
         )
     if not known:
-        _warn(f"the earlier run did not keep the last value of {name!r}, so it starts afresh.")
+        warn(f"the earlier run did not keep the last value of {name!r}, so it starts afresh.")
     elif name in clock.tied:
         if np.any(value.counts != before) or np.any(start != before):
-            _warn(
+            warn(
                 f"the clock restarts at 0, and {name!r} is tied to it in a way that cannot be put "
                 f"back, so {name!r} starts afresh too. For one unbroken run, ask for all the times "
                 f"in one call. To accept this, delete {name!r} from init."
             )
     elif overridden:
-        _warn(
+        warn(
             f"params= repeats the value that {name!r} had at the start of the earlier run, but "
             f"events have set it since, and it carries on from there. {anew}; to carry on with no "
             "warning, leave it out of params=."
         )
     elif any(name in e.set and clock.is_absolute(e.when) for e in end.network.events):
-        _warn(
+        warn(
             f"{name!r} carries on from the earlier run, but the clock restarts at 0, so the timed "
             f"events that set it will happen again. {anew}. For one unbroken run, ask for all the "
             "times in one call."
         )
     return known and name not in clock.tied
-
-
-def _warn(message: str) -> None:
-    warnings.warn(f"init: {message}", AccuracyWarning, stacklevel=6)
 
 
 def with_spent_triggers(

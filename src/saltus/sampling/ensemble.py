@@ -32,6 +32,7 @@ from saltus.sampling.continuation import (
 from saltus.sampling.failures import TrajectoryFailed
 from saltus.sampling.methods import Sampler
 from saltus.sampling.model import Model
+from saltus.sampling.stiffness import warn_if_stiff
 
 DEFAULT_MAX_JUMPS = 10**8
 
@@ -94,7 +95,7 @@ class Ensemble:
         boundary: Callable[[int, int], int] = Job.boundary,
     ) -> None:
         """Answer `question` in chunks of at most `largest`, and pass each to `merge` in order."""
-        per_point = self._per_point()
+        per_point, stiffness = self._per_point(), np.zeros((self.sweep.size, 2))
         with contextlib.ExitStack() as stack:
             checkpoint = None
             if self.resources.checkpoint is not None:
@@ -107,10 +108,17 @@ class Ensemble:
                 checkpoint.claim(self._identity(per_point) | question.identity())
 
             def task(start: int, stop: int) -> Callable[[Worker], Arrays]:
-                return functools.partial(question.run, self._batch(start, stop, per_point))
+                return functools.partial(_answer, question, self._batch(start, stop, per_point))
+
+            def merge_all(start: int, stop: int, chunk: Arrays) -> None:
+                reports = stiffness[start // self.n : (stop - 1) // self.n + 1]
+                np.maximum(reports, chunk.pop("stiffness", 0), out=reports)
+                merge(start, stop, chunk)
 
             try:
-                run_job(Job(self.total, largest, task, merge, boundary), self.resources, checkpoint)
+                run_job(
+                    Job(self.total, largest, task, merge_all, boundary), self.resources, checkpoint
+                )
             except TrajectoryFailed as failure:
                 index, reason = failure.args
                 point, number = divmod(index, self.n)
@@ -118,6 +126,7 @@ class Ensemble:
                     f"trajectory {number}{self.sweep.describe(point)} with seed {self.seed} "
                     f"failed: {reason} To keep the other trajectories, pass on_failure='flag'."
                 ) from None
+        warn_if_stiff(stiffness, self.sweep, self.method)
 
     def _per_point(self) -> dict[str, Any]:
         sweep, whole = self.sweep, self.method.whole_counts
@@ -159,6 +168,11 @@ class Ensemble:
             # A run that raises stores no failure, so it may resume under a higher limit.
             "max_jumps": None if self.raises else self.max_jumps,
         }
+
+
+def _answer(question: Question, batch: Batch, worker: Worker) -> Arrays:
+    chunk = question.run(batch, worker)
+    return chunk | {"stiffness": batch.stiffness} if batch.stiffness.any() else chunk
 
 
 def digest(arrays: Mapping[str, Any]) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from saltus.execution.workers import Cancelled, Worker
 from saltus.sampling.collector import Chunk
 from saltus.sampling.loop import EMPTY, JUMPS, RUNNING, Loop, State
+from saltus.sampling.model import kernel_settings
 
 SLICE_SECONDS = 0.15
 """How long the host waits between looks at Ctrl-C, failures and progress."""
@@ -56,7 +57,7 @@ def run_kernel(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The output, and each trajectory's ending. `inspect` sees the endings after every slice."""
     device = worker.device
-    with jax.enable_x64(True):
+    with kernel_settings():
         shapes = Chunk(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in chunk))
         with _compiling:
             kernel, blank = _compiled(loop, shapes, output_rows, device)

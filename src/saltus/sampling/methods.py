@@ -16,7 +16,10 @@ from saltus.sampling.steps.langevin import LangevinStep, banded
 from saltus.sampling.steps.step_size import StepSize
 from saltus.sampling.steps.tau_leap import TauLeapStep
 from saltus.sampling.steps.thinning import Thinning
+from saltus.sampling.stiffness import Monitor
 from saltus.sampling.tables import Tabled
+
+DEFAULT_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Sampler(Method):
 
     def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
         raise NotImplementedError
+
+    def monitor(self, model: Model) -> Monitor | None:
+        """What watches for steps that are too long, if there can be any."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -116,9 +123,15 @@ class Approximate(Sampler):
 
     def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
         assert isinstance(model, Tabled)
-        tolerance = 0.03 if self.tolerance is None else self.tolerance
+        tolerance = DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
         size = StepSize(model, tolerance, self.step, self.least_change, watched, time_dependent)
         return self.step_class(model, size)
+
+    def monitor(self, model: Model) -> Monitor | None:
+        assert isinstance(model, Tabled)
+        unchecked = self.step is not None or (self.tolerance or 0) > DEFAULT_TOLERANCE
+        # Real-valued counts linger near zero, where no step is right to a fraction of a molecule.
+        return Monitor(model, unchecked) if unchecked or self.whole_counts else None
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,41 @@
 """A network as a kernel sees it, and the unrolled form that is fastest for small ones."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr
 from saltus.network.reaction import Event
+from saltus.network.sweep import standard_promotion
 from saltus.sampling import fastmath
 
+T = TypeVar("T")
+
 LawFunction: TypeAlias = Callable[["Law", Mapping[str, Any]], Any]
+
+
+@contextlib.contextmanager
+def kernel_settings() -> Iterator[None]:
+    """The settings under which every step is traced. The clock needs 64 bits in any program."""
+    with jax.enable_x64(True), standard_promotion():
+        yield
+
+
+def varying_like(tree: T, *others: Any) -> T:
+    """`tree`, typed as differing between devices wherever `others` do.
+
+    Under `shard_map`, what a loop carries must have that type from the start. XLA drops the select.
+    """
+    tests = (jnp.ravel(leaf)[0] == 0 for leaf in jax.tree.leaves(others))
+    either = functools.reduce(operator.or_, tests)
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
 
 
 class Law(NamedTuple):

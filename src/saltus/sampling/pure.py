@@ -16,6 +16,8 @@ from saltus.results.named import Named
 from saltus.sampling.bits import threefry
 from saltus.sampling.lane import LATEST, Pace, advance, health, new_lane, status_if
 from saltus.sampling.methods import Sampler
+from saltus.sampling.model import kernel_settings, varying_like
+from saltus.sampling.stiffness import warn_if_stiff
 
 
 class Path(NamedTuple):
@@ -39,10 +41,12 @@ def pure_path(sweep: Sweep, method: Sampler, times: Any, key: Any, max_jumps: in
     inputs = sweep.params | starts, times, _words(key)
     if is_traced(inputs):
         wide = jax.dtypes.canonicalize_dtype(float) == jnp.float64
-        with jax.enable_x64(True):
-            return _path_function(network, method, max_jumps, wide)(*inputs)
-    with jax.enable_x64(True), jax.core.eval_context():
-        return jax.device_get(_path_function(network, method, max_jumps, True)(*inputs))
+        with kernel_settings():
+            return _path_function(network, method, max_jumps, wide)(*inputs)[0]
+    with kernel_settings(), jax.core.eval_context():
+        path, report = jax.device_get(_path_function(network, method, max_jumps, True)(*inputs))
+    warn_if_stiff(report[None], sweep, method)
+    return path
 
 
 def _words(key: Any) -> Any:
@@ -73,19 +77,18 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _path_function(network: Network, method: Sampler, max_jumps: int, wide: bool) -> Any:
-    def path(values: dict[str, Any], times: Any, key: Any) -> Path:
-        # The clock needs 64 bits whatever the caller's precision.
-        with jax.enable_x64(True):
+    def path(values: dict[str, Any], times: Any, key: Any) -> tuple[Path, Any]:
+        with kernel_settings():
             values, times = jax.tree.map(jnp.float64, _constant((values, times)))
-            rows, jumps, status = _walk(network, method, values, times, key, max_jumps)
-            return _as_path(network, method, values, times, rows, jumps, status, wide)
+            rows, jumps, status, report = _walk(network, method, values, times, key, max_jumps)
+            return _as_path(network, method, values, times, rows, jumps, status, wide), report
 
     return jax.jit(path)
 
 
 def _walk(
     network: Network, method: Sampler, values: Any, times: Any, key: Any, max_jumps: int
-) -> tuple[Any, Any, Any]:
+) -> tuple[Any, Any, Any, Any]:
     step, lowered = method.build(network)
     counts = jnp.stack([values[name] for name in network.species])
     valid = is_count(counts, jnp) if method.whole_counts else counts >= 0
@@ -102,18 +105,28 @@ def _walk(
 
     def to_time(carry: Any, time: Any) -> tuple[Any, Any]:
         def jump(carry: Any) -> Any:
-            lane = advance(step, carry[0], jnp.bool(True))
-            return lane, *health(step, lane, carry[2], time, float(max_jumps))
+            lane, _, pace, estimate = carry
+            if monitor and monitor.every_step:
+                estimate = monitor.update(estimate, lane, step.end(lane))
+            lane = advance(step, lane, jnp.bool(True))
+            return lane, *health(step, lane, pace, time, float(max_jumps)), estimate
 
-        lane, status, pace = lax.while_loop(
+        lane, status, pace, estimate = lax.while_loop(
             lambda c: (c[1] == 0) & (step.due(c[0]) <= time), jump, carry
         )
         status = jnp.where(status != 0, status, step.fault(lane, time))
-        return (lane, status, pace), jnp.where(status == 0, step.row(lane, time), jnp.nan)
+        if monitor:
+            estimate = monitor.update(estimate, lane, time)
+        return (lane, status, pace, estimate), jnp.where(status == 0, step.row(lane, time), jnp.nan)
 
-    (lane, status, _), rows = lax.scan(to_time, (lane, status, Pace(lane.t, lane.moves)), times)
+    monitor = method.monitor(step.model)
+    carry: Any = lane, status, Pace(lane.t, lane.moves), monitor.start() if monitor else ()
+    (lane, status, _, estimate), rows = lax.scan(
+        to_time, varying_like(carry, x, coef, times, key), times
+    )
+    report = monitor.report(estimate) if monitor else jnp.zeros(2)
     named = dict(zip(step.model.variables, rows.T, strict=True))
-    return named, jnp.minimum(lane.jumps, float(max_jumps)), status
+    return named, jnp.minimum(lane.jumps, float(max_jumps)), status, report
 
 
 def _as_path(

@@ -17,7 +17,7 @@ from jax import lax
 from saltus.network.expression import Number, names_in
 from saltus.network.families import Family, Leaf, families
 from saltus.network.rate_matrix import Transitions
-from saltus.sampling.model import Law, LawFunction, Model
+from saltus.sampling.model import Law, LawFunction, Model, kernel_settings, varying_like
 
 FAN = 4
 """Children per node of the tree of partial sums."""
@@ -117,6 +117,7 @@ class Tabled(Model):
         batched = jax.custom_batching.custom_vmap(function)
 
         @batched.def_vmap
+        @kernel_settings()  # a caller's vmap may trace this long after sample_path has returned
         def lanes_last(size: int, is_batched: list[bool], *args: Any) -> tuple[Any, Any]:
             full = [
                 arg if has_lanes else jnp.broadcast_to(arg, (size, *arg.shape))
@@ -207,7 +208,8 @@ class Tabled(Model):
             value = term(steps, take(per_reaction, reactions))
             return total + jnp.where(steps != 0, value, 0.0), None
 
-        return lax.scan(add, jnp.zeros(len(self.variables)), self.by_variable, unroll=4)[0]
+        zeros = varying_like(jnp.zeros(len(self.variables)), per_reaction)
+        return lax.scan(add, zeros, self.by_variable, unroll=4)[0]
 
     def per_reaction(self, term: Callable[[Any, Any], Any], per_variable: Any) -> list[Any]:
         """`term(change, per_variable)` for each slot of `by_reaction`."""

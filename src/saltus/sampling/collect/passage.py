@@ -1,7 +1,6 @@
 """`first_passage`: run each trajectory until a condition holds."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from saltus.errors import AccuracyWarning
+from saltus.errors import warn
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
 from saltus.network.expression import Condition, Expr, to_text
@@ -92,7 +91,7 @@ def sample_passage(
             f"{late:,} of {total:,} trajectories had not arrived by t_max = {t_max:g}. They are "
             "counted in `censored`, and the mean times cover only the others."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)
     flat["outcome"] = np.maximum(flat["outcome"], -1)
     if times is None:
         last = t_max or np.nanmax(flat["time"], initial=0.0) or 1.0

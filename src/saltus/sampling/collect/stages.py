@@ -111,13 +111,14 @@ class StationaryQuestion:
         levels, spreads, histograms = [], [], np.zeros(len(sizes) * bins)
         for outcome in self._measured_stages(batch, worker):
             span = self.duration / (2 if self.given is None else CONDITIONED_STAGES)
-            summary = np.where(outcome.status[:, None] != 0, np.nan, outcome.summary)
+            summary = np.where(outcome.status[:, None] != 0, np.nan, outcome.summary[:, 1:])
             restarts, origin, first, second = np.split(summary, [1, 1 + size, 1 + 2 * size], axis=1)
             levels.append(np.hstack([origin + first / span, restarts / span]))
             about_mean = products(first / span, self.cross)
             spreads.append(second.reshape(about_mean.shape) / span - about_mean)
             histograms += outcome.output[: len(histograms), 0] / self.duration
         chunk = self._reduced(batch, np.array(levels), np.array(spreads), sizes)
+        chunk["moving"] = np.bincount(batch.ids[0] - batch.ids[0][0], 1 - outcome.summary[:, 0])
         chunk["histograms"] = histograms.reshape(len(sizes), bins)
         return chunk | Failures.listed(outcome.status) | {"sizes": sizes}
 

@@ -1,12 +1,12 @@
-"""`stationary` by sampling: time averages, their errors, and a check that they have settled."""
+"""`stationary` by sampling: time averages, their errors, and checks that paths settle and mix."""
 
-import warnings
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from saltus.errors import AccuracyWarning, ModelError
+from saltus.errors import ModelError, warn
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays
 from saltus.network.expression import Condition, uses_time
@@ -26,6 +26,8 @@ MAX_COVARIANCE_OUTPUTS = 32
 """Every pair of outputs costs a multiplication at every jump."""
 FALSE_ALARMS = 1e-3
 SMALL_POPULATION = 200
+FORGOTTEN = 0.05
+"""A correlation that is as good as none."""
 
 
 def sample_stationary(
@@ -43,22 +45,28 @@ def sample_stationary(
     drift = Moments("drift", groups, points, (2, size), False)
     histograms, failures = Histograms(limits, groups, points, ()), Failures(points, n)
     stages = np.zeros((points, CONDITIONED_STAGES if given else 2, size + 1))
+    moving = np.zeros(points)
 
     def merge(start: int, stop: int, chunk: Arrays) -> None:
         for part in (level, within, drift, histograms):
             part.merge(groups.span(start, stop), chunk)
         failures.merge(start, chunk)
         stages[start // n : (stop - 1) // n + 1] += chunk["stage_sums"] / n
+        moving[start // n : (stop - 1) // n + 1] += chunk.get("moving", 1)  # older ones lack it
 
     _run(ensemble, question, merge)
     mean = level.mean()[:, 0]
     stderr = np.sqrt(diagonal(level.sample_spread()[:, 0], cross) / n)
     restarted = mean[:, -1] > 0
     stderr, inflation = _allow_for_restarts(stderr, stages, restarted)
-    _warn_if_unsettled(ensemble, drift, np.where(restarted, np.maximum(inflation, 2), 1))
+    doubts = [
+        *_unsettled(ensemble, drift, np.where(restarted, np.maximum(inflation, 2), 1)),
+        *_unmixed(ensemble, level, drift, moving > 0, 2 * (burn_in + duration) / duration),
+    ]
+    if doubts:
+        warn(" Also, ".join(doubts))
     if restarted.any() and n < SMALL_POPULATION:
-        message = f"restarts among only n = {n} trajectories bias the result; use n = 1000 or more."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(f"restarts among only n = {n} trajectories bias the result; use n = 1000 or more.")
 
     between = level.group_spreads()[:, :, 0, :size]
     between = between[..., :size] if cross else between
@@ -172,7 +180,7 @@ def _spread_out(by_group: np.ndarray, overall: np.ndarray, factor: np.ndarray) -
     return by_group + excess * (by_group - overall[:, None])
 
 
-def _warn_if_unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray) -> None:
+def _unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray) -> Iterator[str]:
     """A paired t test of the second half against the first, in each mean and each variance."""
     from scipy.special import stdtrit
 
@@ -180,10 +188,44 @@ def _warn_if_unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray
     stderr = np.sqrt(np.maximum(drift.sample_spread(), 0) / ensemble.n) * inflation[:, None, None]
     threshold = stdtrit(ensemble.n - 1, 1 - FALSE_ALARMS / (2 * change.size))
     for point, moment, output in np.argwhere(np.abs(change) > threshold * stderr + 1e-9)[:1]:
-        message = (
+        yield (
             f"the run has not settled{ensemble.sweep.describe(point)}: the "
             f"{('mean', 'variance')[moment]} of {ensemble.network.outputs[output]} differs by "
             f"{change[point, moment, output]:.3g} +/- {stderr[point, moment, output]:.2g} between "
             "its first and second halves. Raise burn_in, or pass given= if paths are dying out."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def _unmixed(
+    ensemble: Ensemble, level: Moments, drift: Moments, moving: np.ndarray, halves: float
+) -> Iterator[str]:
+    """Whether each path's two halves are so alike that it must still remember its start.
+
+    The whole run is `halves` times as long as a half. A correlation can fade as fast as
+    exp(-lag^2), so that is how the one between the halves is extrapolated. Paths that have all been
+    absorbed never mix, but their law is the limit that was asked for.
+    """
+    from scipy.special import ndtri
+
+    if level.groups.count < 2 or ensemble.n < 5:
+        return
+    model = ensemble.method.build(ensemble.network)[0].model
+    sizes, jump = level.groups.sizes[:, None], np.ones(model.species)
+    for species, step in itertools.chain(*model.changes):
+        jump[species] = max(jump[species], abs(step))
+    between = sizes * diagonal(level.group_spreads()[:, :, 0], level.cross)[..., : len(jump)]
+    apart = sizes * drift.group_spreads()[:, :, 0, : len(jump)] / 4
+    # Each group is left out in turn, lest one rare excursion make the whole correlation.
+    between, apart = (part.sum(axis=1, keepdims=True) - part for part in (between, apart))
+    # A short run may by chance see no jump where about a dozen were due.
+    fisher = np.log(np.maximum(between / (apart + jump**2), 1).min(axis=1)) / 2
+    margin = ndtri(1 - FALSE_ALARMS / fisher.size) / np.sqrt(ensemble.n - sizes[0, 0] - 3 + 1e-9)
+    remembered = (np.tanh(fisher - margin) > FORGOTTEN ** (halves**-2.0)) & moving[:, None]
+    for point, output in np.argwhere(remembered)[:1]:
+        yield (
+            f"the paths have not mixed{ensemble.sweep.describe(point)}: the variance of "
+            f"{ensemble.network.species[output]} lies mostly between paths, each of which stays "
+            "where it was (the means of its two halves have a correlation of "
+            f"{np.tanh(fisher[point, output]):.3f}). So the result depends on init, and stderr "
+            "does not cover that. Raise burn_in and duration, or use sl.MasterEquation()."
+        )

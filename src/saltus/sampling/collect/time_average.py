@@ -9,7 +9,7 @@ from saltus.network.evaluate import evaluate, holds
 from saltus.network.expression import Expr
 from saltus.sampling.bits import uniform
 from saltus.sampling.collector import Chunk, Collector, Write
-from saltus.sampling.lane import RESTART_STREAM, Lane, masked
+from saltus.sampling.lane import NEVER, RESTART_STREAM, Lane, masked
 from saltus.sampling.tables import take
 
 
@@ -90,5 +90,12 @@ class Integrator(Collector):
         return lane._replace(x=self.step.state_at(lane, time))
 
     def summary(self, lane: Lane, tally: Integrals) -> Any:
-        parts = tally.restarts[None], tally.origin, tally.first, tally.second.ravel()
+        absorbed = self.step.end(lane) >= NEVER
+        parts = (
+            absorbed[None],
+            tally.restarts[None],
+            tally.origin,
+            tally.first,
+            tally.second.ravel(),
+        )
         return jnp.concatenate(parts)

@@ -1,0 +1,159 @@
+"""Noticing that an approximate method's steps are too long for the network.
+
+A step h on a mode that relaxes at the rate r inflates its variance by about r h, and is unstable
+from r h = 2 on. The fastest rate is the spectral radius of the Jacobian of the leaping reactions,
+which each path follows by power iteration, two products to a step. Nothing here moves the path.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from saltus.errors import warn
+from saltus.method import Method
+from saltus.network.sweep import Sweep
+from saltus.sampling.collector import Chunk, Collector, Write
+from saltus.sampling.lane import Lane, masked, unwrapped
+from saltus.sampling.tables import Tabled
+
+TOO_LONG, SHORT_ENOUGH = 0.15, 0.03
+"""The r h above which to warn, and the one to advise."""
+_SUSTAINED = 3
+"""A chain of reactions can stretch a vector for a step or two, however slowly it relaxes."""
+
+
+class Estimate(NamedTuple):
+    direction: Array
+    recent: Array
+    """The rate found in each of the last few leaps, or infinity before there were as many."""
+    span: Array
+    """The longest leap."""
+    worst: Array
+    """The largest ratio of a step to the longest that is allowed, and the fastest rate."""
+
+
+@dataclass(frozen=True)
+class Monitor:
+    model: Tabled
+    every_step: bool
+    """Otherwise the step control bounds r h, and only species at zero can escape it."""
+
+    @property
+    def _seed(self) -> np.ndarray:
+        """A direction with some of every mode in it."""
+        place = np.arange(len(self.model.variables))
+        return np.where(place < self.model.species, np.cos(2.4 * place), 0.0)
+
+    def start(self) -> Estimate:
+        unknown = jnp.full(_SUSTAINED, jnp.inf)
+        return Estimate(jnp.asarray(self._seed), unknown, jnp.float64(0), jnp.zeros(2))
+
+    def update(self, old: Estimate, lane: Lane, until: Array) -> Estimate:
+        """After the proposed move, as far as the time `until`."""
+        while hasattr(lane.move, "inner"):
+            lane = unwrapped(lane)
+        span, new = until - lane.t, old
+        if self.every_step:
+            direction, rate = self._iterated(lane, old.direction)
+            recent = jnp.append(old.recent[1:], rate)
+            rate = jnp.where(recent[0] < jnp.inf, recent.min(), 0.0)
+            worst = jnp.stack([rate * span / TOO_LONG, rate])
+            new = Estimate(
+                direction, recent, jnp.maximum(old.span, span), jnp.fmax(old.worst, worst)
+            )
+        new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(lane, span)))
+        return masked((span > 0) & jnp.any(lane.move.rates > 0), new, old)
+
+    def report(self, estimate: Estimate) -> Array:
+        """`worst`, with the best guess for a path of too few leaps to have sustained a rate."""
+        first, last = estimate.recent[0], estimate.recent[-1]
+        rate = jnp.where((first == jnp.inf) & (last < jnp.inf), last, 0.0)
+        return jnp.fmax(estimate.worst, jnp.stack([rate * estimate.span / TOO_LONG, rate]))
+
+    def _iterated(self, lane: Lane, direction: Array) -> tuple[Array, Array]:
+        model = self.model
+        _, slope = jax.linearize(lambda x: model.rates(x, lane.coef, lane.t), lane.x)
+        for _ in range(2):  # after two, an oscillating pair of modes has grown by its modulus
+            change = slope(jnp.where(lane.x >= 1, direction, 0.0))
+            change = jnp.where((lane.move.rates > 0) & jnp.isfinite(change), change, 0.0)
+            direction = model.per_variable(jnp.multiply, change)
+        growth = jnp.abs(direction).max()
+        usable = (growth > 0) & (growth < jnp.inf)
+        # A trace of the seed keeps alive the modes that may become the fastest later on.
+        direction = jnp.where(usable, direction / growth + 1e-9 * self._seed, self._seed)
+        return direction, jnp.where(usable, jnp.sqrt(growth), 0.0)
+
+    def _from_zero(self, lane: Lane, span: Array) -> Array:
+        """`worst` for the species that a leap makes from nothing, and so cannot also use up."""
+        model = self.model
+        gain = model.per_variable(jnp.multiply, lane.move.rates)
+        made = (lane.x == 0) & (gain > 0)
+        rates = model.rates(jnp.where(made, 1.0, lane.x), lane.coef, lane.t)
+        loss = model.per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
+        loss = jnp.where(made & jnp.isfinite(loss), loss, 0.0)
+        # The mean is too high by r h / 2 of itself, for the share of the time that it is at zero.
+        weight = jnp.fmax(jnp.exp(-jnp.abs(gain) / loss) / (2 * TOO_LONG), 1.0)
+        return jnp.stack([(weight * loss).max() * span, loss.max()])
+
+
+@dataclass(frozen=True)
+class Monitored(Collector):
+    """Another collector, whose summary gains the two numbers of `Monitor.report`."""
+
+    inner: Collector
+    monitor: Monitor
+
+    @property
+    def adds(self) -> bool:  # type: ignore[override]
+        return self.inner.adds
+
+    @property
+    def width(self) -> int:
+        return self.inner.width
+
+    def start(self, lane: Lane, place: Array) -> tuple[Any, Estimate]:
+        return self.inner.start(lane, place), self.monitor.start()
+
+    def stop(self, tally: Any, chunk: Chunk) -> Array:
+        return self.inner.stop(tally[0], chunk)
+
+    def halts(self, lane: Lane, tally: Any) -> Array:
+        return self.inner.halts(lane, tally[0])
+
+    def observe(self, lane: Lane, tally: Any) -> tuple[Any, Write | None]:
+        (own, write), estimate = self.inner.observe(lane, tally[0]), tally[1]
+        if self.monitor.every_step:
+            estimate = self.monitor.update(estimate, lane, self.step.end(lane))
+        return (own, estimate), write
+
+    def serve(
+        self, lane: Lane, tally: Any, stop: Array, chunk: Chunk
+    ) -> tuple[Lane, Any, Array, Write | None]:
+        until = jnp.where(self.halts(lane, tally), lane.t, stop)
+        estimate = self.monitor.update(tally[1], lane, until)
+        lane, own, done, write = self.inner.serve(lane, tally[0], stop, chunk)
+        return lane, (own, estimate), done, write
+
+    def summary(self, lane: Lane, tally: Any) -> Array:
+        return jnp.concatenate([self.inner.summary(lane, tally[0]), self.monitor.report(tally[1])])
+
+
+def warn_if_stiff(reports: np.ndarray, sweep: Sweep, method: Method) -> None:
+    """`reports` holds the largest of each sweep point's, (points, 2)."""
+    excess, rate = reports.T
+    if not (stiff := excess > 1).any():
+        return
+    point = int(np.where(stiff, rate, 0).argmax())
+    step = SHORT_ENOUGH / rate[point]
+    unit = 10.0 ** math.floor(math.log10(step * (1 + 1e-6)))
+    others = f" and at {stiff.sum() - 1} more" if stiff.sum() > 1 else ""
+    warn(
+        f"{type(method).__name__}'s steps are too long{sweep.describe(point)}{others}: the network "
+        f"relaxes in a time of {1 / rate[point]:.2g}, so variances, and perhaps means, are far "
+        f"off. Use step={math.floor(step / unit + 1e-6) * unit:.1g}, or sl.Direct()."
+    )
