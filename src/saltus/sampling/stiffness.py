@@ -6,6 +6,7 @@ which each path follows by power iteration, two products to a step. Nothing here
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,16 +58,20 @@ class Monitor:
         """After the proposed move, as far as the time `until`."""
         while hasattr(lane.move, "inner"):
             lane = unwrapped(lane)
-        span, new = until - lane.t, old
+        model, span, new = self.model, until - lane.t, old
+        gain = model.per_variable(jnp.multiply, lane.move.rates)
+        made = (lane.x == 0) & (gain > 0)
+        x = jnp.where(made, 1.0, lane.x)
+        rates, slope = jax.linearize(lambda x: model.rates(x, lane.coef, lane.t), x)
         if self.every_step:
-            direction, rate = self._iterated(lane, old.direction)
+            direction, rate = self._iterated(lane, slope, old.direction)
             recent = jnp.append(old.recent[1:], rate)
             rate = jnp.where(recent[0] < jnp.inf, recent.min(), 0.0)
             worst = jnp.stack([rate * span / TOO_LONG, rate])
             new = Estimate(
                 direction, recent, jnp.maximum(old.span, span), jnp.fmax(old.worst, worst)
             )
-        new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(lane, span)))
+        new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(made, gain, rates, span)))
         return masked((span > 0) & jnp.any(lane.move.rates > 0), new, old)
 
     def report(self, estimate: Estimate) -> Array:
@@ -75,26 +80,22 @@ class Monitor:
         rate = jnp.where((first == jnp.inf) & (last < jnp.inf), last, 0.0)
         return jnp.fmax(estimate.worst, jnp.stack([rate * estimate.span / TOO_LONG, rate]))
 
-    def _iterated(self, lane: Lane, direction: Array) -> tuple[Array, Array]:
-        model = self.model
-        _, slope = jax.linearize(lambda x: model.rates(x, lane.coef, lane.t), lane.x)
+    def _iterated(
+        self, lane: Lane, slope: Callable[[Array], Array], direction: Array
+    ) -> tuple[Array, Array]:
         for _ in range(2):  # after two, an oscillating pair of modes has grown by its modulus
             change = slope(jnp.where(lane.x >= 1, direction, 0.0))
             change = jnp.where((lane.move.rates > 0) & jnp.isfinite(change), change, 0.0)
-            direction = model.per_variable(jnp.multiply, change)
+            direction = self.model.per_variable(jnp.multiply, change)
         growth = jnp.abs(direction).max()
         usable = (growth > 0) & (growth < jnp.inf)
         # A trace of the seed keeps alive the modes that may become the fastest later on.
         direction = jnp.where(usable, direction / growth + 1e-9 * self._seed, self._seed)
         return direction, jnp.where(usable, jnp.sqrt(growth), 0.0)
 
-    def _from_zero(self, lane: Lane, span: Array) -> Array:
+    def _from_zero(self, made: Array, gain: Array, rates: Array, span: Array) -> Array:
         """`worst` for the species that a leap makes from nothing, and so cannot also use up."""
-        model = self.model
-        gain = model.per_variable(jnp.multiply, lane.move.rates)
-        made = (lane.x == 0) & (gain > 0)
-        rates = model.rates(jnp.where(made, 1.0, lane.x), lane.coef, lane.t)
-        loss = model.per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
+        loss = self.model.per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
         loss = jnp.where(made & jnp.isfinite(loss), loss, 0.0)
         # The mean is too high by r h / 2 of itself, for the share of the time that it is at zero.
         weight = jnp.fmax(jnp.exp(-jnp.abs(gain) / loss) / (2 * TOO_LONG), 1.0)
