@@ -72,9 +72,9 @@ def test_fixed_leaps_are_poisson_at_every_scale():
 @pytest.mark.parametrize("method", [sl.TauLeap(step=5), sl.Langevin(step=0.5)], ids=repr)
 def test_reckless_steps_keep_counts_valid_and_conserved(method):
     network = sl.Network("A + B <-> C @ 0.1, 2; 2 C -> 2 A + 2 B @ 1", init={"A": 200, "B": 150})
-    a, b, c = sl.simulate(
-        network, np.linspace(0, 10, 77), n=300, seed=7, method=method
-    ).counts.values()
+    with pytest.warns(sl.AccuracyWarning, match="steps are too long"):
+        paths = sl.simulate(network, np.linspace(0, 10, 77), n=300, seed=7, method=method)
+    a, b, c = paths.counts.values()
     assert min(a.min(), b.min(), c.min()) >= 0
     np.testing.assert_allclose(a + c, 200, rtol=1e-9)
     np.testing.assert_allclose(b + c, 150, rtol=1e-9)

@@ -109,6 +109,13 @@ def test_repeating_doses_keep_their_rhythm(split):
     np.testing.assert_array_equal(onward.counts["X"][0], np.floor(split + times))
 
 
+def test_an_event_that_is_tied_with_the_end_of_a_run_fires_once():
+    events = [sl.Event("X == 0", {"due": "t + 0.1 + 0.2"}), sl.Event("t >= due", {"X": "X + 1"})]
+    network = sl.Network("X -> 0 @ 0", {"due": 1}, events=events)
+    first = sl.simulate(network, [0.3])
+    assert first.counts["X"] == last(network, 1, init=first.final)["X"] == 1
+
+
 def test_what_the_restart_of_the_clock_leaves_in_doubt_is_said():
     dose = sl.Event("t >= n * 2", {"X": "X + 1", "n": "n + 1"})
     network = sl.Network("X -> 0 @ 0", {"n": 1}, events=[dose])

@@ -55,6 +55,24 @@ def test_every_question_warns(method):
 
 
 @slow
+@pytest.mark.parametrize("kind", [sl.Langevin, sl.TauLeap])
+def test_a_step_that_would_use_up_a_species_warns(kind):
+    for k in 0.3, 3, 300:
+        for start in 0, 1000:
+            options = {"params": {"k": k, "ka": 20 * k, "N": start}, "method": kind(step=1)}
+            advised_step(sl.simulate, sl.models.birth_death(), [9], seed=4, **options)
+        options["params"]["ka"] = 0
+        advised_step(sl.simulate, sl.models.birth_death(), [9], seed=4, **options)
+
+
+@slow
+def test_one_step_that_is_too_long_warns():
+    """It shares A between B and C with a twentieth of the binomial variance."""
+    network = sl.Network("A -> B @ 1000; A -> C @ 1000; B -> 0 @ 0.01", init={"A": 1000})
+    advised_step(sl.simulate, network, [1], seed=4, method=sl.Langevin(step=0.01))
+
+
+@slow
 def test_a_fast_oscillation_warns_though_it_is_slowly_damped():
     network = sl.Network(
         "0 -> X @ propensity(1e7 - w * (Y - 1e4)); 0 -> Y @ propensity(1e7 + w * (X - 1e4));"

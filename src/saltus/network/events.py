@@ -26,6 +26,7 @@ from saltus.network.reaction import Event
 
 Values: TypeAlias = Mapping[str, ArrayLike]
 
+TIE = 2.0**-39
 MAX_CASCADE = 10_000
 """The most events that may run in a row at one instant."""
 ENDLESS_EVENTS = (
@@ -39,7 +40,7 @@ FEW = 5
 
 def tie(t: Array) -> Array:
     """How far from `t` another time may be, and still be the same instant."""
-    return jnp.abs(t) * max(2.0**-39, 16 * float(jnp.finfo(t.dtype).eps))
+    return jnp.abs(t) * max(TIE, 16 * float(jnp.finfo(t.dtype).eps))
 
 
 def clock_at(t: Array) -> Array:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from saltus.errors import ModelError
 from saltus.method import Method
+from saltus.network.events import TIE
 from saltus.network.expression import COMPARISONS, Call, Expr, Name, Time, call, names_in, walk
 from saltus.network.network import Network
 
@@ -105,10 +106,12 @@ class EndOfRun:
 
     def as_init(self) -> dict[str, PerTrajectory]:
         instants = Clock(self.network).instants
-        return {
-            name: Carried(value - self.time if name in instants else value, self)
-            for name, value in self.state.items()
-        }
+        state = dict(self.state)
+        for name in instants:  # one that is tied with the end must be tied with the new start
+            tied = np.abs(state[name] - self.time) <= 2 * TIE * self.time
+            state[name] = np.where(tied, self.time, state[name])
+        end = replace(self, state=state)
+        return {k: Carried(v - self.time * (k in instants), end) for k, v in state.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -108,7 +108,7 @@ class Ensemble:
                 checkpoint.claim(self._identity(per_point) | question.identity())
 
             def task(start: int, stop: int) -> Callable[[Worker], Arrays]:
-                return functools.partial(_answer, question, self._batch(start, stop, per_point))
+                return functools.partial(_answer, self._batch(start, stop, per_point), question)
 
             def merge_all(start: int, stop: int, chunk: Arrays) -> None:
                 reports = stiffness[start // self.n : (stop - 1) // self.n + 1]
@@ -170,7 +170,7 @@ class Ensemble:
         }
 
 
-def _answer(question: Question, batch: Batch, worker: Worker) -> Arrays:
+def _answer(batch: Batch, question: Question, worker: Worker) -> Arrays:
     chunk = question.run(batch, worker)
     return chunk | {"stiffness": batch.stiffness} if batch.stiffness.any() else chunk
 

@@ -59,20 +59,24 @@ class Monitor:
         while hasattr(lane.move, "inner"):
             lane = unwrapped(lane)
         model, span, new = self.model, until - lane.t, old
-        gain = model.per_variable(jnp.multiply, lane.move.rates)
+        gain = model.per_variable(lambda step, rate: jnp.maximum(step, 0) * rate, lane.move.rates)
         made = (lane.x == 0) & (gain > 0)
         x = jnp.where(made, 1.0, lane.x)
         rates, slope = jax.linearize(lambda x: model.rates(x, lane.coef, lane.t), x)
+        loss = model.per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
+        leaping = lane.move.leaping & (rates > 0)
         if self.every_step:
-            direction, rate = self._iterated(lane, slope, old.direction)
+            direction, rate = self._iterated(lane, leaping, slope, old.direction)
             recent = jnp.append(old.recent[1:], rate)
-            rate = jnp.where(recent[0] < jnp.inf, recent.min(), 0.0)
+            # A step that drains a species is its own proof, and may be the only one of its kind.
+            drained = (rate * span > 1) & jnp.any((lane.x >= 1) & (lane.x < (loss - gain) * span))
+            rate = jnp.where(drained, rate, jnp.where(recent[0] < jnp.inf, recent.min(), 0.0))
             worst = jnp.stack([rate * span / TOO_LONG, rate])
             new = Estimate(
                 direction, recent, jnp.maximum(old.span, span), jnp.fmax(old.worst, worst)
             )
-        new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(made, gain, rates, span)))
-        return masked((span > 0) & jnp.any(lane.move.rates > 0), new, old)
+        new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(made, gain, loss, span)))
+        return masked((span > 0) & jnp.any(leaping | (lane.move.rates > 0)), new, old)
 
     def report(self, estimate: Estimate) -> Array:
         """`worst`, with the best guess for a path of too few leaps to have sustained a rate."""
@@ -81,11 +85,11 @@ class Monitor:
         return jnp.fmax(estimate.worst, jnp.stack([rate * estimate.span / TOO_LONG, rate]))
 
     def _iterated(
-        self, lane: Lane, slope: Callable[[Array], Array], direction: Array
+        self, lane: Lane, leaping: Array, slope: Callable[[Array], Array], direction: Array
     ) -> tuple[Array, Array]:
         for _ in range(2):  # after two, an oscillating pair of modes has grown by its modulus
             change = slope(jnp.where(lane.x >= 1, direction, 0.0))
-            change = jnp.where((lane.move.rates > 0) & jnp.isfinite(change), change, 0.0)
+            change = jnp.where(leaping & jnp.isfinite(change), change, 0.0)
             direction = self.model.per_variable(jnp.multiply, change)
         growth = jnp.abs(direction).max()
         usable = (growth > 0) & (growth < jnp.inf)
@@ -93,12 +97,11 @@ class Monitor:
         direction = jnp.where(usable, direction / growth + 1e-9 * self._seed, self._seed)
         return direction, jnp.where(usable, jnp.sqrt(growth), 0.0)
 
-    def _from_zero(self, made: Array, gain: Array, rates: Array, span: Array) -> Array:
+    def _from_zero(self, made: Array, gain: Array, loss: Array, span: Array) -> Array:
         """`worst` for the species that a leap makes from nothing, and so cannot also use up."""
-        loss = self.model.per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
         loss = jnp.where(made & jnp.isfinite(loss), loss, 0.0)
         # The mean is too high by r h / 2 of itself, for the share of the time that it is at zero.
-        weight = jnp.fmax(jnp.exp(-jnp.abs(gain) / loss) / (2 * TOO_LONG), 1.0)
+        weight = jnp.fmax(jnp.exp(-gain / loss) / (2 * TOO_LONG), 1.0)
         return jnp.stack([(weight * loss).max() * span, loss.max()])
 
 

@@ -41,6 +41,10 @@ class Increment(NamedTuple):
     normal: Any
     width: Any
 
+    @property
+    def leaping(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class LangevinStep(Step):

@@ -33,6 +33,8 @@ class Leap(NamedTuple):
     shrink: Any
     """Halved by each rejected leap, and reset by an accepted one."""
     width: Any
+    leaping: Any
+    """Which reactions leap. Too long a step can leave them `rates` of zero at its midpoint."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,16 @@ class TauLeapStep(Step):
     def start(self, lane: Lane, fresh: Any) -> Leap:
         none, one = jnp.zeros(self.model.reactions), jnp.float64(1)
         return Leap(
-            lane.t, jnp.int64(NOTHING), lane.x, none, none, none, none, one, one * FIRST_WIDTH
+            lane.t,
+            jnp.int64(NOTHING),
+            lane.x,
+            none,
+            none,
+            none,
+            none,
+            one,
+            one * FIRST_WIDTH,
+            none > 0,
         )
 
     def propose(self, lane: Lane) -> Leap:
@@ -83,6 +94,7 @@ class TauLeapStep(Step):
             firings,
             jnp.where(accepted | ~usable, 1.0, lane.move.shrink / 2),
             next_width(width, usable, span >= edge - t) if self.size.time_dependent else width,
+            ~critical,
         )
 
     def _partition(self, lane: Lane, rates: Any, window: Any) -> tuple[Any, Any]:
