@@ -259,7 +259,8 @@ def test_every_method_agrees_on_a_busy_network():
     suppress_health_check=list(HealthCheck),
 )
 @given(MODELS)
-@example(BUSY._replace(reset=True, events=()))
+@example(Model("2 A -> A @ 0.01"))
+@example(Model("0 -> 2 A @ 2", reset=True))
 def test_every_method_agrees_on_generated_networks(model):
     check(model, METHODS)
 
