@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -158,6 +159,8 @@ class Theory(Method):
     vectorises: ClassVar[bool] = False
     """Whether to `vmap` the solver over a sweep and leave derivatives to it. Otherwise points are
     solved in turn, and the solver need only pass forward-mode differentiation."""
+    checks_its_size: ClassVar[bool] = False
+    """Whether any solve that succeeds is accurate, so that a converged fit needs no new sizing."""
 
     def solve(self, request: Request, inputs: Inputs) -> Answer:
         """The answer at one point, as a pure JAX function of the inputs."""
@@ -182,6 +185,28 @@ class Theory(Method):
         current estimate, and again when it has moved, until the method no longer changes.
         """
         return self
+
+    def specialised_for_survival(self, sweep: Sweep, stuck: "Theory | None") -> "Theory":
+        """The same for a first passage in finite time, after a fit by `stuck`, if any, failed."""
+        return self.specialised(sweep)
+
+    def guide(self, network: Network) -> "Theory | None":
+        """A cheaper method with variances, by which `fit` first comes near from a far guess."""
+        return None
+
+    def finer(self, network: Network) -> tuple["Theory", ...]:
+        """The methods by which `fit` judges this one's bias, in turn; none if it is exact."""
+        from saltus.theory.master.method import MasterEquation
+
+        # On a line, the rates and so the cost of each state grow with the number of states.
+        line = np.linalg.matrix_rank(network.stoichiometry) < 2
+        return (MasterEquation(max_states=5_000 if line else 50_000),)
+
+    def for_fluctuations(self, network: Network) -> "Theory | None":
+        """The method by which `fit` finds how far one run strays from the mean, if affordable."""
+        from saltus.theory.moments.method import LinearNoise
+
+        return LinearNoise(rtol=1e-5, max_steps=10**5) if len(network.species) <= 20 else None
 
 
 @jax.tree_util.register_static

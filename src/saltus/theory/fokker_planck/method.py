@@ -132,6 +132,13 @@ class FokkerPlanck(Theory):
             first, *more = self._for_tracing(self._default(request), request, trials).setup.cells
         return dataclasses.replace(self, cells=(first, more[0]) if more else first)
 
+    def specialised_for_survival(self, sweep: Sweep, stuck: Theory | None) -> "FokkerPlanck":
+        """`specialised` would give the mesh of a long-run solve, which is far too slow in time."""
+        if self.cells is not None or not isinstance(stuck, FokkerPlanck):
+            return self
+        line = reduced_coordinates(sweep.network).dimension == 1
+        return dataclasses.replace(self, cells=(1024 if stuck.cells else 512) if line else 128)
+
     def _default(self, request: Request) -> Resolution:
         reduced = reduced_coordinates(request.network)
         line = reduced.dimension == 1

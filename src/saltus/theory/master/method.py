@@ -9,10 +9,14 @@ from jax.typing import ArrayLike
 
 from saltus.checks import whole_number
 from saltus.errors import ModelError, Status, unknown_name
+from saltus.network.analysis import jumps_in_counts
+from saltus.network.network import Network
 from saltus.network.sweep import Sweep
 from saltus.theory.contract import OF_A_LAW, LongRun, Request, Theory
+from saltus.theory.master.bounds import unbounded
 from saltus.theory.master.sizing import Sizer
 from saltus.theory.master.solver import Truncation
+from saltus.theory.moments.method import LinearNoise
 from saltus.theory.sizing import SweepPoint, Trials, known
 
 ByName: TypeAlias = Mapping[str, Any] | Iterable[tuple[str, Any]]
@@ -57,6 +61,7 @@ class MasterEquation(Theory):
     stiff: bool | None = None
 
     supports = OF_A_LAW
+    checks_its_size = True
 
     def __post_init__(self) -> None:
         self.check_positive("tolerance")
@@ -108,6 +113,13 @@ class MasterEquation(Theory):
             return bool((np.abs(new[name] - before) > (NEARBY - 1) * np.abs(before)).any())
 
         return dataclasses.replace(self, typical=old | new) if any(map(moved, new)) else self
+
+    def guide(self, network: Network) -> Theory | None:
+        """Without a bound on the counts, a far guess could need an enormous state space."""
+        return LinearNoise() if unbounded(network).any() and not jumps_in_counts(network) else None
+
+    def finer(self, network: Network) -> tuple[Theory, ...]:
+        return ()
 
 
 def checked_method(method: object) -> MasterEquation:

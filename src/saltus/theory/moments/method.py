@@ -11,10 +11,11 @@ from jax import Array
 from saltus.checks import whole_number
 from saltus.errors import ModelError, Status
 from saltus.method import Feature
-from saltus.network.analysis import jumps_in_counts
+from saltus.network.analysis import is_linear, jumps_in_counts, uses_species
 from saltus.network.expression import to_text
-from saltus.network.kinetics import named_values
+from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
+from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep
 from saltus.theory.contract import Answer, Inputs, LongRun, Request, Theory
 from saltus.theory.derivatives import differentiate
@@ -83,6 +84,19 @@ class MomentMethod(Theory):
             f"Use a smooth law, min and max, {_EXACT}."
             for jump in jumps_in_counts(sweep.network)[:linearises]
         ]
+
+    def finer(self, network: Network) -> tuple[Theory, ...]:
+        linear = functools.partial(is_linear, varies=lambda expr: uses_species(expr, network))
+        reactions = () if isinstance(network.reactions, Transitions) else network.reactions
+        laws = [propensity_expression(reaction, network, "smooth") for reaction in reactions]
+        if all(map(linear, (*laws, *network.expressions()))):
+            return ()
+        if isinstance(self, GaussianClosure):
+            return super().finer(network)
+        levels = GaussianClosure(), *super().finer(network)
+        # The closure takes an observable at the mean, and a rate by its curvature there.
+        plain = all(map(linear, network.observable_expressions.values()))
+        return levels if plain and not jumps_in_counts(network) else levels[::-1]
 
     def tolerance(self, counts: Array, default_steps: int) -> Tolerance:
         """Internal: the settings, with defaults that suit the precision and units of `counts`."""
