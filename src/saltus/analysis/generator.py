@@ -14,7 +14,7 @@ from saltus.errors import ModelError, Status, warn
 from saltus.network.network import Network
 from saltus.network.sweep import make_sweep
 from saltus.results.named import Named
-from saltus.theory.contract import Answer, Inputs, LongRun, Solver, precision
+from saltus.theory.contract import Answer, Inputs, LongRun, Solver
 from saltus.theory.driver import failure, structure, trials_of
 from saltus.theory.markov.chain import Graph, Space, adjacency
 from saltus.theory.master.bounds import is_walker
@@ -130,8 +130,7 @@ def generator(
 
     @functools.cache
     def solved() -> tuple[Space, Answer]:
-        with precision():
-            solver = sizer.run()
+        solver = sizer.run()
         return solver.space, rows(trials.answered([solver]) or trials.solve(solver, [point]), 0)
 
     def law() -> tuple[np.ndarray, Status]:

@@ -167,7 +167,10 @@ class Theory(Method):
         raise NotImplementedError
 
     def discretise(self, request: Request, trials: "Trials") -> Sequence[Solver]:
-        """One solver for each of `trials.points`, or one for all, chosen from concrete values."""
+        """One solver for each of `trials.distinct()`, or one for all, chosen from concrete values.
+
+        The call may be traced, so any JAX code on those values belongs in `precision()`.
+        """
         return [_Unsized(self)]
 
     def advice(self, request: Request, status: Status) -> str | None:

@@ -136,8 +136,7 @@ def ask(
         warn(doubt)
     with precision(sweep.params, sweep.init, times, extra) as traced:
         trials = trials_of(method, request, sweep, times, extra)
-        with precision():
-            solvers = method.discretise(request, trials)
+        solvers = method.discretise(request, trials)
         answer = trials.answered(solvers)
         if answer is None:
             given = sweep.flat_params(), sweep.flat_init(method.whole_counts), times, extra

@@ -14,7 +14,7 @@ from saltus.network.kinetics import propensities
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep, is_traced
-from saltus.theory.contract import Answer, Solver
+from saltus.theory.contract import Answer, Solver, precision
 from saltus.theory.timeline.walk import Crossing, crossings, is_smooth
 
 T = TypeVar("T")
@@ -47,7 +47,8 @@ class SweepPoint:
         """Of the breakpoints up to the horizon; none if nothing ever switches."""
         if is_smooth(self.network):
             return []
-        return list(crossings(self.network, self.params, self.horizon))
+        with precision():
+            return list(crossings(self.network, self.params, self.horizon))
 
     @functools.cached_property
     def stretches(self) -> list[tuple[float, float, Mapping[str, np.ndarray]]]:

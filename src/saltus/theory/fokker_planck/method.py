@@ -21,7 +21,6 @@ from saltus.theory.contract import (
     Request,
     Theory,
     TimeCourse,
-    precision,
 )
 from saltus.theory.driver import NO_TIMES, structure, trials_of
 from saltus.theory.fokker_planck.domain import Setup, absorbing_boundaries, reduced_coordinates
@@ -128,8 +127,7 @@ class FokkerPlanck(Theory):
         """With the number of cells fixed. Where they lie still follows the parameters."""
         request = (LongRun if times is None else TimeCourse)(structure(sweep.network))
         trials = trials_of(self, request, sweep, NO_TIMES if times is None else times)
-        with precision():
-            first, *more = self._for_tracing(self._default(request), request, trials).setup.cells
+        first, *more = self._for_tracing(self._default(request), request, trials).setup.cells
         return dataclasses.replace(self, cells=(first, more[0]) if more else first)
 
     def specialised_for_survival(self, sweep: Sweep, stuck: Theory | None) -> "FokkerPlanck":

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from saltus.errors import Status, first_failure
-from saltus.theory.contract import Answer, Inputs, LongRun, Params, Passage, Request
+from saltus.theory.contract import Answer, Inputs, LongRun, Params, Passage, Request, precision
 from saltus.theory.fokker_planck import evolution, long_run
 from saltus.theory.fokker_planck.domain import Setup, region_of
 from saltus.theory.fokker_planck.error_estimate import ErrorEstimate
@@ -80,7 +80,8 @@ def first_try(
     cells = np.array(solver.setup.cells)
     if len(cells) == 1:
         return solver
-    sides = np.asarray(_sides(solver.setup, *stacked([(p.params, p.start) for p in points])))
+    with precision():
+        sides = np.asarray(_sides(solver.setup, *stacked([(p.params, p.start) for p in points])))
     sides = sides.max(axis=0)
     lattice = 2 ** np.ceil(np.log2(np.maximum(sides, 16)))
     if not may_refine:

@@ -21,6 +21,7 @@ from saltus.network.expression import Expr
 from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
+from saltus.theory.contract import precision
 from saltus.theory.markov.chain import Graph, rounded_up
 from saltus.theory.master.states import (
     checked_law,
@@ -66,7 +67,8 @@ def after_events(point: SweepPoint, stretch: int, counts: np.ndarray) -> np.ndar
     if not sets_counts(point.network):
         return counts
     padded = np.resize(counts, (rounded_up(len(counts)), counts.shape[1]))
-    return np.asarray(_jump(point.crossings[stretch], padded))[: len(counts)]
+    with precision():
+        return np.asarray(_jump(point.crossings[stretch], padded))[: len(counts)]
 
 
 class Extent(NamedTuple):
