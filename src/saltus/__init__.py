@@ -24,7 +24,7 @@ from saltus.questions import (
 from saltus.results.files import load
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
 from saltus.sampling.methods import Direct, FirstReaction, Langevin, TauLeap
-from saltus.sampling.pure import Path
+from saltus.sampling.sample_path import Path
 from saltus.theory.fokker_planck.method import FokkerPlanck
 from saltus.theory.master.method import MasterEquation
 from saltus.theory.moments.method import GaussianClosure, LinearNoise, MeanField

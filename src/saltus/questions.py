@@ -39,7 +39,7 @@ from saltus.sampling.collect.stationary import sample_stationary
 from saltus.sampling.collect.statistics import sample_statistics
 from saltus.sampling.ensemble import checked_max_jumps, make_ensemble
 from saltus.sampling.methods import Direct, Sampler
-from saltus.sampling.pure import Path, pure_path
+from saltus.sampling.sample_path import Path, draw_path
 from saltus.theory import driver
 from saltus.theory.contract import Theory
 
@@ -283,7 +283,7 @@ def sample_path(
     """
     sampler = _sampler(method, network, Feature.PATHS)
     sweep = make_sweep(network, params, init)
-    return pure_path(sweep, sampler, checked_times(times), key, checked_max_jumps(max_jumps))
+    return draw_path(sweep, sampler, checked_times(times), key, checked_max_jumps(max_jumps))
 
 
 def _sampling_options(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +115,16 @@ def test_strict_settings_for_the_whole_process_reach_no_thread():
         for name, value in before.items():
             jax.config.update(name, value)
     np.testing.assert_array_equal(counts, sl.simulate(network, [1], n=9, seed=1).counts["X"])
+
+
+def test_the_names_that_released_programs_and_pickles_use():
+    from saltus.sampling.bits import uniform
+    from saltus.sampling.lane import NOTHING, REACTION_STREAMS, Step
+    from saltus.sampling.methods import Sampler
+
+    with jax.enable_x64(True):
+        assert uniform((jnp.uint32(2**31), jnp.uint32(0))) == 0.5 + 2.0**-53
+    assert (NOTHING, REACTION_STREAMS) == (-3, 8) and callable(Step.propose)
+    assert issubclass(sl.Direct, Sampler)
+    path = pickle.loads(b"csaltus.sampling.pure\nPath\n(NI7\nI0\ntR.")
+    assert type(path) is type(sl.sample_path(SIS, [0, 1], jax.random.key(0))) and path.jumps == 7

@@ -1,9 +1,11 @@
-"""Text to expression tree, by precedence climbing. Nothing is ever passed to `eval`."""
+"""From model text to tokens, expressions and reactions."""
 
 import itertools
 import math
 import numbers
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from saltus.errors import ModelError, unknown_name
 from saltus.network.expression import (
@@ -19,12 +21,104 @@ from saltus.network.expression import (
     call,
     depth,
 )
-from saltus.network.tokens import Token, Tokens
+from saltus.network.reaction import Reaction, Side
 
+# What word processors and web pages make of the symbols that people type.
+_SPELLINGS = {
+    **dict.fromkeys(("→", "⟶", "-->", "−>", "–>"), "->"),
+    **dict.fromkeys(("↔", "⇌", "⇄", "⟷", "<-->"), "<->"),
+    **dict.fromkeys("−–", "-"),
+    **dict.fromkeys("×·⋅", "*"),
+    **{"**": "^", "≤": "<=", "≥": ">=", "≠": "!="},
+}
+_SYMBOLS = (*_SPELLINGS, "<->", "->", "<=", ">=", "==", "!=", *"+-*/^()<>,:;@∅")
+_TOKEN = re.compile(
+    r"(?P<skip>[\s\u200b-\u200d\u2060\ufeff]+|#.*)"
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
+    r"|(?P<quoted>`[^`]+`)"
+    rf"|(?P<symbol>{'|'.join(map(re.escape, sorted(_SYMBOLS, key=len, reverse=True)))})"
+)
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(8)
 _LEVEL = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}
 _LEVEL |= dict.fromkeys(COMPARISONS, _COMPARE)
 _TOO_DEEP = f"the expression is nested more than {MAX_NESTING} levels deep; simplify it"
+MAX_COEFFICIENT = 2**31 - 1
+MAX_ORDER = 100
+"""The most molecules that one mass-action reaction may consume: each is a factor in its rate."""
+
+
+class Token(NamedTuple):
+    kind: str  # number, name, quoted, symbol or end
+    text: str
+    line: int
+    column: int
+
+
+class Tokens:
+    """A cursor over the tokens of `text`. Each line closes with a token of kind "end"."""
+
+    def __init__(self, text: str, context: str = "") -> None:
+        self._context = f"{context}: " if context else ""
+        self._lines = text.splitlines() or [""]
+        self._tokens = [
+            token for number, line in enumerate(self._lines, 1) for token in self._cut(line, number)
+        ]
+        self._position = 0
+
+    def _cut(self, line: str, number: int) -> Iterator[Token]:
+        start = 0
+        while start < len(line):
+            if match := _TOKEN.match(line, start):
+                kind, text, end = str(match.lastgroup), match.group(), match.end()
+            elif line[start].isidentifier():
+                end = start + 1
+                while end < len(line) and f"_{line[end]}".isidentifier() and line[end] != "·":
+                    end += 1
+                kind, text = "name", line[start:end]
+            else:
+                hint = "; to compare, write ==" if line[start] == "=" else ""
+                stray = Token("symbol", line[start], number, start + 1)
+                raise self.error(f"unexpected character {line[start]!r}{hint}", stray)
+            if kind != "skip":
+                yield Token(kind, _SPELLINGS.get(text, text).strip("`"), number, start + 1)
+            start = end
+        yield Token("end", "", number, len(line) + 1)
+
+    @property
+    def exhausted(self) -> bool:
+        return self._position >= len(self._tokens)
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self._tokens[min(self._position + ahead, len(self._tokens) - 1)]
+
+    def take(self) -> Token:
+        token = self.peek()
+        self._position += 1
+        return token
+
+    def at(self, *texts: str, ahead: int = 0) -> bool:
+        token = self.peek(ahead)
+        return token.kind != "quoted" and token.text in texts
+
+    def accept(self, *texts: str) -> Token | None:
+        return self.take() if self.at(*texts) else None
+
+    def expect(self, text: str, purpose: str) -> None:
+        if not self.accept(text):
+            raise self.expected(f"{text!r} {purpose}")
+
+    def expected(self, what: str) -> ModelError:
+        token = self.peek()
+        found = "the end of the line" if token.kind == "end" else repr(token.text)
+        return self.error(f"expected {what}, found {found}", token)
+
+    def error(self, message: str, token: Token) -> ModelError:
+        start = max(0, token.column - 60)
+        excerpt = self._lines[token.line - 1][start : start + 100].replace("\t", " ")
+        return ModelError(
+            f"{self._context}line {token.line}, column {token.column}: {message}\n"
+            f"    {excerpt}\n    {' ' * (token.column - 1 - start)}^"
+        )
 
 
 def parse_expression(source: object, known: Collection[str], context: str) -> Expr:
@@ -140,3 +234,117 @@ def _combine(level: int, ops: list[str], operands: list[Expr]) -> Expr:
 
 def _product(factors: list[Expr]) -> Expr:
     return factors[0] if len(factors) == 1 else call("*", *factors)
+
+
+def parse_reactions(text: str, other_names: Collection[str]) -> tuple[list[Reaction], list[str]]:
+    """The reactions in `text`, and their species in order of appearance."""
+    # A rate may use a species that only a later reaction introduces, hence two passes.
+    species: dict[str, None] = {}
+    tokens = Tokens(text)
+    while _skip_separators(tokens):
+        _, left, _, right = _read_equation(tokens)
+        species |= dict.fromkeys(name for name, _ in left + right)
+        while not _at_separator(tokens):
+            tokens.take()
+
+    known = {**species, **dict.fromkeys(other_names)}
+    reactions = []
+    tokens = Tokens(text)
+    while _skip_separators(tokens):
+        label, left, reversible, right = _read_equation(tokens)
+        reactions.append(Reaction(left, right, *_read_rate(tokens, known, left), label))
+        if reversible:
+            tokens.expect(",", "and a second rate for the reverse reaction")
+            reverse_label = label and f"{label}_reverse"
+            reactions.append(
+                Reaction(right, left, *_read_rate(tokens, known, right), reverse_label)
+            )
+        if not _at_separator(tokens):
+            hint = " (two rates need <->)" if tokens.at(",") and not reversible else ""
+            raise tokens.expected(f"an operator or the end of the reaction{hint}")
+    return reactions, list(species)
+
+
+def _at_separator(tokens: Tokens) -> bool:
+    return tokens.peek().kind == "end" or tokens.at(";")
+
+
+def _skip_separators(tokens: Tokens) -> bool:
+    while not tokens.exhausted and _at_separator(tokens):
+        tokens.take()
+    return not tokens.exhausted
+
+
+def _read_equation(tokens: Tokens) -> tuple[str | None, Side, bool, Side]:
+    label = None
+    if tokens.peek().kind in ("name", "quoted") and tokens.at(":", ahead=1):
+        label = tokens.take().text
+        tokens.take()
+    left = _read_side(tokens)
+    if not (arrow := tokens.accept("->", "<->")):
+        raise tokens.expected("'+', '->' or '<->'")
+    right = _read_side(tokens)
+    if not left and not right:
+        raise tokens.error("a reaction needs a species on at least one side", arrow)
+    tokens.expect("@", "and a rate")
+    return label, left, arrow.text == "<->", right
+
+
+def _read_side(tokens: Tokens) -> Side:
+    ends = ("->", "<->", "@")
+    if tokens.at(*ends) or (tokens.at(*ends, ahead=1) and tokens.accept("0", "∅")):
+        return ()
+    side: dict[str, int] = {}
+    while True:
+        for name, count in _read_terms(tokens):
+            side[name] = side.get(name, 0) + count
+        if not tokens.accept("+"):
+            return tuple(side.items())
+
+
+def _read_terms(tokens: Tokens) -> list[tuple[str, int]]:
+    if tokens.peek().kind != "number":
+        return [(_read_species(tokens), 1)]
+    number = tokens.take()
+    # On a side, 2E1 is two of E1 and 2E+3X is 2 E + 3 X, although both look like one number.
+    if match := re.fullmatch(r"([0-9]+)([eE])(\+?)([0-9]+)", number.text):
+        count, letter, plus, digits = match.groups()
+        if plus:
+            second = (_read_species(tokens), _coefficient(tokens, digits, number))
+            return [(letter, _coefficient(tokens, count, number)), second]
+        following = tokens.peek()
+        joined = following.kind == "name" and following.column == number.column + len(number.text)
+        name = letter + digits + (tokens.take().text if joined else "")
+        return [(name, _coefficient(tokens, count, number))]
+    count = _coefficient(tokens, number.text, number)
+    tokens.accept("*")
+    return [(_read_species(tokens), count)]
+
+
+def _coefficient(tokens: Tokens, text: str, token: Token) -> int:
+    if not (text.isdigit() and len(text) <= 10 and 0 < int(text) <= MAX_COEFFICIENT):
+        message = f"a coefficient must be a whole number from 1 to {MAX_COEFFICIENT}, got {text}"
+        raise tokens.error(message, token)
+    return int(text)
+
+
+def _read_species(tokens: Tokens) -> str:
+    if tokens.peek().kind not in ("name", "quoted"):
+        raise tokens.expected("a species")
+    if tokens.at("t"):
+        raise tokens.error("t is the time; give the species another name", tokens.peek())
+    return tokens.take().text
+
+
+def _read_rate(tokens: Tokens, known: Collection[str], reactants: Side) -> tuple[Expr, bool]:
+    if tokens.at("propensity") and tokens.at("(", ahead=1):
+        tokens.take(), tokens.take()
+        rate = read_expression(tokens, known)
+        tokens.expect(")", "to close propensity(")
+        if not (_at_separator(tokens) or tokens.at(",")):
+            raise tokens.expected("nothing more: propensity(...) must hold the whole rate")
+        return rate, False
+    if sum(count for _, count in reactants) > MAX_ORDER:
+        message = f"mass action takes at most {MAX_ORDER} reactants; use propensity(...)"
+        raise tokens.error(message, tokens.peek())
+    return read_expression(tokens, known), True

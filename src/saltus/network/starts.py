@@ -22,7 +22,7 @@ class _RandomVariable(Protocol):
     def icdf(self, p: np.ndarray, /) -> np.ndarray: ...
 
 
-Law: TypeAlias = _Frozen | _RandomVariable
+Distribution: TypeAlias = _Frozen | _RandomVariable
 """A SciPy distribution, of either generation."""
 
 
@@ -53,7 +53,7 @@ def varies(value: Any) -> bool:
     return isinstance(value, PerTrajectory) or hasattr(value, "ppf") or hasattr(value, "icdf")
 
 
-def split_init(init: Any, network: Network) -> tuple[Any, dict[str, PerTrajectory | Law]]:
+def split_init(init: Any, network: Network) -> tuple[Any, dict[str, PerTrajectory | Distribution]]:
     """`init` with a placeholder for each count that varies by trajectory, and all that varies."""
     if not (isinstance(init, Mapping) and isinstance(network, Network)):
         return init, {}

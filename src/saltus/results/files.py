@@ -1,6 +1,7 @@
 """Results on disk: the dataset of `to_xarray` as NetCDF-4, with an index that rebuilds the record.
 
-xarray is imported only when a file is read or written, since `sl.load` lives here.
+xarray is imported only when a file is read or written, since `sl.load` lives here. In the index,
+a tuple is a JSON list, and whatever else JSON lacks is an object whose one key says what it is.
 """
 
 import dataclasses
@@ -8,15 +9,19 @@ import io
 import json
 import numbers
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+import jax
 import numpy as np
 
 from saltus.atomic import atomic_write, checked_path
-from saltus.errors import ModelError
+from saltus.errors import ModelError, unknown_name
+from saltus.method import METHODS, Method
+from saltus.network import serial
+from saltus.network.network import Network
 from saltus.results.base import RECORDS, Result
 from saltus.results.fields import settings
-from saltus.results.settings_json import decode, encode, rebuild
 from saltus.version import __version__
 
 if TYPE_CHECKING:
@@ -111,3 +116,62 @@ def _split_complex(dataset: "xarray.Dataset") -> list[str]:
         data = dataset[name]
         dataset[name] = (*data.dims, axis), np.stack([data.values.real, data.values.imag], -1)
     return names
+
+
+def encode(value: Any) -> Any:
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.generic):
+        return encode(value.item())
+    if isinstance(value, tuple):
+        return [encode(item) for item in value]
+    if isinstance(value, list):
+        return {"list": encode(tuple(value))}
+    if isinstance(value, np.ndarray | jax.Array):
+        return {"array": encode(value.tolist())}
+    if isinstance(value, Mapping):
+        return {"dict": encode(tuple(value.items()))}
+    if isinstance(value, complex):
+        return {"complex": [value.real, value.imag]}
+    if isinstance(value, Network):
+        return {"network": serial.to_json(value)}
+    if isinstance(value, Method):
+        names = [field.name for field in dataclasses.fields(value) if field.init]
+        return {"method": [type(value).__name__, {k: encode(getattr(value, k)) for k in names}]}
+    raise ModelError(
+        f"the setting {value!r} cannot be saved: a file holds only numbers, text, methods, and "
+        "tuples, lists and dicts of them. Use to_xarray().to_netcdf(path) to keep the arrays."
+    )
+
+
+def decode(item: Any) -> Any:
+    match item:
+        case list():
+            return tuple(map(decode, item))
+        case {"list": items}:
+            return list(decode(items))
+        case {"array": items}:
+            return np.array(decode(items))
+        case {"dict": pairs}:
+            return dict(decode(pairs))
+        case {"complex": parts}:
+            return complex(*parts)
+        case {"network": text}:
+            return serial.from_json(text)
+        case {"method": [name, values]}:
+            return rebuild(METHODS, "method", name, {k: decode(v) for k, v in values.items()})
+        case dict():
+            raise ValueError(f"unknown kind of setting {list(item)}")
+    return item
+
+
+def rebuild(classes: Mapping[str, Any], kind: str, name: str, values: Mapping[str, Any]) -> Any:
+    """An instance of a registered dataclass. The fields that `values` lacks take their defaults."""
+    advice = "Upgrade saltus, or import the module that defines it."
+    if name not in classes:
+        raise ModelError(f"{unknown_name(name, classes, kind)} {advice}")
+    known = [field.name for field in dataclasses.fields(classes[name])]
+    for field in values:
+        if field not in known:
+            raise ModelError(f"this version's {name} has no field {field!r}. {advice}")
+    return classes[name](**values)

@@ -1,20 +1,28 @@
 """The plot of a result, chosen by the fields that it has."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from saltus.errors import ModelError
-from saltus.results.canvas import Canvas
+from saltus.results.canvas import COLOUR_MAP, Canvas, is_geometric
 from saltus.results.fields import array_fields, coordinates
 from saltus.results.named import Pairs
-from saltus.results.series import Series, draw_along, draw_in_time, draw_over_sweep
 from saltus.results.summary import standard_error
 
 MOST_PATHS = 50
 _FIRST_CHOICES = ("gradient", "mean", "survival", "probability")
+_FEW = 12
+"""Up to this many points get markers, so that a coarse grid does not pass for a curve."""
+
+
+class Curve(NamedTuple):
+    """Arrays that start with the axes of the sweep."""
+
+    value: Any
+    spread: Any = None
 
 
 def draw(result: Any, canvas: Canvas) -> None:
@@ -62,7 +70,7 @@ def _kinds(result: Any, canvas: Canvas) -> list[str]:
     return kinds
 
 
-def _series(result: Any, canvas: Canvas, field: str, one: bool) -> tuple[dict[str, Series], str]:
+def _series(result: Any, canvas: Canvas, field: str, one: bool) -> tuple[dict[str, Curve], str]:
     """The curves of a field by legend entry, and the label of their axis."""
     value, spread = getattr(result, field), standard_error(result, field)
     label = field.replace("_", " ")
@@ -72,14 +80,14 @@ def _series(result: Any, canvas: Canvas, field: str, one: bool) -> tuple[dict[st
     elif spread is not None:
         label += " ± standard error"
     if not isinstance(value, Mapping):
-        return {field.replace("_", " "): Series(value, spread)}, label
+        return {field.replace("_", " "): Curve(value, spread)}, label
     available = value.rows if isinstance(value, Pairs) else value
     names = canvas.names(available, 1) if one else canvas.names(available)
     keys: dict[str, Any] = {name: name for name in names}
     if isinstance(value, Pairs):
         form = "∂{}/∂{}" if field == "gradient" else "{}, {}"
         keys = {form.format(a, b): (a, b) for a in names for b in value.columns}
-    return {k: Series(value[key], (spread or {}).get(key)) for k, key in keys.items()}, label
+    return {k: Curve(value[key], (spread or {}).get(key)) for k, key in keys.items()}, label
 
 
 def _paths(result: Any, canvas: Canvas) -> None:
@@ -143,7 +151,7 @@ def _histograms(result: Any, canvas: Canvas) -> None:
 def _survival(result: Any, canvas: Canvas) -> None:
     label = "probability of not having arrived"
     if result.survival is not None:
-        draw_along(canvas, result.times, {"survival": Series(result.survival)}, "time", label)
+        draw_along(canvas, result.times, {"survival": Curve(result.survival)}, "time", label)
     else:
         for _, point, style in canvas.curves(["survival"]):
             times = canvas.take(result.time)[point][canvas.take(result.status)[point] == 0]
@@ -162,3 +170,89 @@ def _empirical_survival(times: np.ndarray, t_max: float | None) -> tuple[Any, An
     kept = np.unique(np.linspace(0, len(x) - 1, 4000).round().astype(int))
     end = t_max if t_max is not None and len(arrivals) < len(times) else x[-1]
     return np.append(x[kept], end), np.append(y[kept], y[-1])
+
+
+def draw_along(
+    canvas: Canvas, x: Any, series: Mapping[str, Curve], xlabel: str, ylabel: str
+) -> None:
+    """Curves along the last axis of each series: one for each name at each point of the sweep."""
+    curves = canvas.curves(list(series))
+    banded = len(curves) <= _FEW
+    for name, point, style in curves:
+        value, spread = (None if a is None else canvas.take(a)[point] for a in series[name])
+        _line(canvas.ax, np.asarray(x), value, spread if banded else None, style)
+    canvas.label(xlabel, ylabel if banded else _without_spread(ylabel))
+
+
+def draw_over_sweep(canvas: Canvas, series: Mapping[str, Curve], ylabel: str) -> None:
+    """One number per name and point: dots with no sweep, curves with one axis, a map with two."""
+    taken = {k: [None if a is None else canvas.take(a) for a in v] for k, v in series.items()}
+    if len(canvas.free) > 2:
+        raise canvas.too_many_axes(2)
+    if len(canvas.free) == 2:
+        if len(series) > 1:
+            raise ModelError(f"plot: a map of two axes shows one of {list(series)}; name it.")
+        [(name, (value, _))] = taken.items()
+        _map(canvas, value, f"{_without_spread(ylabel)}: {name}")
+    elif canvas.free:
+        [(axis, x)] = canvas.free.items()
+        order = np.argsort(x)
+        for position, (name, arrays) in enumerate(taken.items()):
+            value, spread = (None if a is None else a[order] for a in arrays)
+            _line(canvas.ax, x[order], value, spread, canvas.style(name, position))
+        if is_geometric(x):
+            canvas.ax.set_xscale("log")
+        canvas.label(axis, ylabel)
+    else:
+        for position, (name, (value, spread)) in enumerate(taken.items()):
+            style = {"marker": "o", "capsize": 4} | canvas.style(name, position) | {"label": None}
+            canvas.ax.errorbar([name], [value], None if spread is None else [spread], **style)
+        canvas.ax.margins(x=0.3)
+        canvas.label("", ylabel)
+
+
+def draw_in_time(canvas: Canvas, series: Mapping[str, Curve], ylabel: str) -> None:
+    """Series whose last axis is time: against the sweep at one time if there is one, or time."""
+    if is_against_time(canvas):
+        draw_along(canvas, canvas.result.times, series, "time", ylabel)
+        return
+    moment = canvas.moment()
+    instant = {
+        name: Curve(*(None if a is None else np.asarray(a)[..., moment] for a in arrays))
+        for name, arrays in series.items()
+    }
+    draw_over_sweep(canvas, instant, ylabel)
+
+
+def is_against_time(canvas: Canvas) -> bool:
+    instant = canvas.free or canvas.asked("time") or len(canvas.result.times) == 1
+    return canvas.choice("against", ("sweep", "time") if instant else ("time", "sweep")) == "time"
+
+
+def _without_spread(label: str) -> str:
+    return label.partition(" ± ")[0]
+
+
+def _line(ax: Any, x: np.ndarray, value: Any, spread: Any, style: dict[str, Any]) -> None:
+    ax.plot(x, value, **({"marker": "o", "markersize": 4} if len(x) <= _FEW else {}) | style)
+    if spread is not None:
+        ax.fill_between(x, value - spread, value + spread, color=style["color"], alpha=0.2, lw=0)
+
+
+def _map(canvas: Canvas, value: Any, label: str) -> None:
+    (x_name, x), (y_name, y) = canvas.free.items()
+    ordered = value[np.ix_(np.argsort(x), np.argsort(y))]
+    mesh = canvas.ax.pcolormesh(_edges(x), _edges(y), ordered.T, cmap=COLOUR_MAP)
+    x_scale, y_scale = ("log" if is_geometric(values) else "linear" for values in (x, y))
+    canvas.ax.set(xscale=x_scale, yscale=y_scale)
+    canvas.ax.figure.colorbar(mesh, ax=canvas.ax, label=label)
+    canvas.label(x_name, y_name)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """The edges of cells, half way between `centres` on the scale of their axis."""
+    geometric = is_geometric(centres)
+    x = np.sort(np.log(centres) if geometric else centres)
+    padded = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if geometric else edges

@@ -14,7 +14,6 @@ from saltus.network.evaluate import evaluate
 from saltus.network.network import Network
 from saltus.network.starts import quantiles
 from saltus.sampling.backend import backend_for
-from saltus.sampling.bits import seed_key, threefry
 from saltus.sampling.collector import Chunk, Collector
 from saltus.sampling.failures import TrajectoryFailed, diagnose
 from saltus.sampling.kernel import run_kernel
@@ -22,10 +21,11 @@ from saltus.sampling.lane import LATEST, START_STREAM
 from saltus.sampling.loop import JUMPS, STATE, STATUS, TIME, Loop
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
+from saltus.sampling.random_numbers import seed_key, threefry
 from saltus.sampling.stiffness import Monitored
 
 
-class Outcome(NamedTuple):
+class BatchResult(NamedTuple):
     """What a kernel gives back. All but `output` have a row per trajectory."""
 
     output: np.ndarray
@@ -74,7 +74,7 @@ class Batch:
 
     @functools.cached_property
     def stiffness(self) -> np.ndarray:
-        """For each point of this batch, the largest `Monitor.report` of its runs so far."""
+        """For each point of this batch, the largest `StiffnessMonitor.report` so far."""
         return np.zeros(((self.stop - 1) // self.n - self.start // self.n + 1, 2))
 
     @functools.cached_property
@@ -124,7 +124,7 @@ class Batch:
         output_rows: int = 0,
         least_rows: int = 0,
         stage: Stage = Stage(),  # noqa: B008 (immutable)
-    ) -> Outcome:
+    ) -> BatchResult:
         """Simulate the batch. `places` are the columns of `Chunk.places`."""
         if times[-1] > LATEST:
             raise ModelError(f"a run must end by t = {LATEST:g}, got {times[-1]:g}.")
@@ -173,14 +173,14 @@ class Batch:
             table[: len(self), k] = column
         return table
 
-    def _outcome(self, output: np.ndarray, endings: np.ndarray, variables: int) -> Outcome:
+    def _outcome(self, output: np.ndarray, endings: np.ndarray, variables: int) -> BatchResult:
         # A lane runs past max_jumps to the end of its burst, which must not show.
         jumps = np.minimum(endings[:, JUMPS], self.max_jumps).astype(np.int64)
         state, summary = np.split(endings[:, STATE:], [variables], axis=1)
         status = endings[:, STATUS].astype(np.int8)
-        return Outcome(output, status, jumps, endings[:, TIME], state, summary)
+        return BatchResult(output, status, jumps, endings[:, TIME], state, summary)
 
-    def raise_failure(self, outcome: Outcome, variables: tuple[str, ...], times: Any) -> None:
+    def raise_failure(self, outcome: BatchResult, variables: tuple[str, ...], times: Any) -> None:
         """Raise for the first failure, if there is one and failures are not merely flagged."""
         if not (self.raises and outcome.status.any()):
             return

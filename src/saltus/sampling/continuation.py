@@ -9,14 +9,14 @@ from saltus.network.evaluate import holds
 from saltus.network.expression import Name, names_in
 from saltus.network.network import Network
 from saltus.network.reaction import Event
-from saltus.network.starts import Carried, Clock, Law, PerTrajectory, set_by_events
+from saltus.network.starts import Carried, Clock, Distribution, PerTrajectory, set_by_events
 from saltus.network.sweep import Sweep
 from saltus.sampling.methods import Sampler
 
 
 def without_spare_params(
-    varied: Mapping[str, PerTrajectory | Law], sweep: Sweep, overridden: tuple[str, ...]
-) -> dict[str, PerTrajectory | Law]:
+    varied: Mapping[str, PerTrajectory | Distribution], sweep: Sweep, overridden: tuple[str, ...]
+) -> dict[str, PerTrajectory | Distribution]:
     """`varied` without the parameters that are to start from the sweep's values after all."""
     kept = dict(varied)
     for name in varied.keys() & sweep.params.keys():
@@ -70,7 +70,7 @@ def _carries_on(name: str, value: Carried, start: np.ndarray, overridden: bool) 
 
 
 def with_spent_triggers(
-    varied: Mapping[str, PerTrajectory | Law], sweep: Sweep, method: Sampler
+    varied: Mapping[str, PerTrajectory | Distribution], sweep: Sweep, method: Sampler
 ) -> tuple[Network, dict[str, PerTrajectory]]:
     """The network to run, in which a trigger that has held all along does not fire at the start.
 

@@ -37,7 +37,7 @@ from saltus.sampling.stiffness import warn_if_stiff
 DEFAULT_MAX_JUMPS = 10**8
 
 
-class Question(Protocol):
+class BatchQuestion(Protocol):
     """A picklable dataclass, whose fields are what a checkpoint must agree on."""
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
@@ -89,7 +89,7 @@ class Ensemble:
 
     def run(
         self,
-        question: Question,
+        question: BatchQuestion,
         largest: int,
         merge: Callable[[int, int, Arrays], None],
         boundary: Callable[[int, int], int] = Job.boundary,
@@ -170,7 +170,7 @@ class Ensemble:
         }
 
 
-def _answer(batch: Batch, question: Question, worker: Worker) -> Arrays:
+def _answer(batch: Batch, question: BatchQuestion, worker: Worker) -> Arrays:
     chunk = question.run(batch, worker)
     return chunk | {"stiffness": batch.stiffness} if batch.stiffness.any() else chunk
 

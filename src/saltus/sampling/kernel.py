@@ -13,7 +13,7 @@ import numpy as np
 
 from saltus.execution.workers import Cancelled, Worker
 from saltus.sampling.collector import Chunk
-from saltus.sampling.loop import EMPTY, JUMPS, RUNNING, Loop, State
+from saltus.sampling.loop import EMPTY, JUMPS, RUNNING, Loop, LoopState
 from saltus.sampling.model import kernel_settings
 
 SLICE_SECONDS = 0.15
@@ -24,7 +24,7 @@ _compiling = threading.Lock()
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> tuple[Any, State]:
+def _compiled(loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> tuple[Any, LoopState]:
     """The kernel, and the shapes of its state."""
     shapes = loop.shapes(chunk, output_rows)
     here = jax.sharding.make_single_device_sharding(device)
@@ -79,20 +79,20 @@ def run_kernel(
             if not unfinished:
                 return np.asarray(state.output), np.asarray(state.endings)[:count]
             if inspect is not None and loop.backend.few:
-                solo = _scout(state, count)
+                solo = _runaway_lane(state, count)
 
 
-def _phases(state: State) -> np.ndarray:
-    return np.asarray(state.seats.phase)
+def _phases(state: LoopState) -> np.ndarray:
+    return np.asarray(state.lanes.phase)
 
 
-def _scout(state: State, count: int) -> int:
+def _runaway_lane(state: LoopState, count: int) -> int:
     """A lane to run ahead by itself, or -1.
 
     Paths that grow far longer than any finished one may be running away. Alone, one of them gets
     to `max_jumps` in seconds; in step with all the other lanes it would take a minute.
     """
-    low, high = (np.asarray(word, float) for word in state.seats.lane.draws)
+    low, high = (np.asarray(word, float) for word in state.lanes.lane.draws)
     running = _phases(state) == RUNNING
     moves = np.where(running, low + high * 2**32, 0)
     longest_finished = np.asarray(state.endings)[:count, JUMPS].max()

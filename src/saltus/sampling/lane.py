@@ -13,8 +13,8 @@ from saltus.errors import Status
 from saltus.network.counts import MAX_COUNT
 from saltus.network.evaluate import holds
 from saltus.network.expression import Expr
-from saltus.sampling.bits import Words, traced_threefry
 from saltus.sampling.model import Model
+from saltus.sampling.random_numbers import Words, traced_threefry
 
 T = TypeVar("T")
 
@@ -162,19 +162,21 @@ def advance(step: Step, lane: Lane, go: Any) -> Lane:
     return with_noise(lane._replace(move=move, draws=(low, high)))
 
 
-class Pace(NamedTuple):
+class StallMonitor(NamedTuple):
     """The clock and the number of moves when the lane was last seen to be advancing."""
 
     t: Any
     moves: Any
 
 
-def health(step: Step, lane: Lane, pace: Pace, stop: Any, max_jumps: Any) -> tuple[Any, Pace]:
+def health(
+    step: Step, lane: Lane, stall: StallMonitor, stop: Any, max_jumps: Any
+) -> tuple[Any, StallMonitor]:
     """The status of a lane on its way to `stop`. It must be asked every LONGEST_BURST steps."""
     model, moves = step.model, lane.moves
     # A few instant jumps are harmless. A long run that averages a few ulps each is a stall.
-    review = moves - pace.moves >= _STALL_STEPS
-    stalled = review & (lane.t - pace.t <= lane.t * (_STALL_STEPS * 2.0**-50))
+    review = moves - stall.moves >= _STALL_STEPS
+    stalled = review & (lane.t - stall.t <= lane.t * (_STALL_STEPS * 2.0**-50))
     # The margin is what a count can gain, and lose again unseen, between two checks.
     limit = MAX_COUNT - min(LONGEST_BURST * model.largest_change, 2**52)
     counts = jax.tree.leaves(lane.x[: model.species])
@@ -184,4 +186,4 @@ def health(step: Step, lane: Lane, pace: Pace, stop: Any, max_jumps: Any) -> tup
         exhausted |= moves > 8 * max_jumps + 10**6
     status = status_if(stalled, Status.STALLED, step.fault(lane, stop))
     status = status_if(exhausted, Status.MAX_JUMPS, status_if(overflow, Status.OVERFLOW, status))
-    return status, masked(review, Pace(lane.t, moves), pace)
+    return status, masked(review, StallMonitor(lane.t, moves), stall)

@@ -18,9 +18,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from saltus.sampling.backend import Backend, element, replaced
-from saltus.sampling.bits import traced_threefry
 from saltus.sampling.collector import Chunk, Collector, Write
-from saltus.sampling.lane import LONGEST_BURST, Lane, Pace, advance, health, masked, new_lane
+from saltus.sampling.lane import (
+    LONGEST_BURST,
+    Lane,
+    StallMonitor,
+    advance,
+    health,
+    masked,
+    new_lane,
+)
+from saltus.sampling.random_numbers import traced_threefry
 from saltus.sampling.tables import take
 
 EMPTY, RUNNING, FINISHED = 0, 1, 2
@@ -31,29 +39,29 @@ STATUS, JUMPS, TIME, STATE = 0, 1, 2, 3
 """The columns of a trajectory's ending. The collector's summary follows its state."""
 
 
-class Seat(NamedTuple):
+class LaneState(NamedTuple):
     """A lane, and what the loop knows about it."""
 
     lane: Lane
     tally: Any
     stop: Any
     go: Any
-    pace: Pace
+    stall: StallMonitor
     phase: Any
     status: Any
     trajectory: Any
 
 
 # Lanes are the last axis, so that a row of a table-driven state is contiguous.
-_LANE_AXES = Seat(Lane(-1, -1, -1, -1, -1, 0, -1, -1), -1, -1, -1, -1, -1, -1, -1)  # type: ignore[arg-type]
+_LANE_AXES = LaneState(Lane(-1, -1, -1, -1, -1, 0, -1, -1), -1, -1, -1, -1, -1, -1, -1)  # type: ignore[arg-type]
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     issued: Any
     burst: Any
     running: Any
     spent: Any
-    seats: Seat
+    lanes: LaneState
     output: Any
     endings: Any
 
@@ -63,177 +71,181 @@ class Loop:
     collector: Collector
     backend: Backend
 
-    def run(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> tuple[State, Chunk]:
+    def run(
+        self, state: LoopState, chunk: Chunk, budget: Any, solo: Any
+    ) -> tuple[LoopState, Chunk]:
         """Go on for about `budget` steps. If `solo` is a lane's number, step that lane alone."""
 
-        def work(state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
-            def unfinished(state: State) -> Any:
-                busy = jnp.any(state.seats.phase != EMPTY) | (state.issued < chunk.count)
+        def work(state: LoopState, chunk: Chunk, budget: Any, solo: Any) -> LoopState:
+            def unfinished(state: LoopState) -> Any:
+                busy = jnp.any(state.lanes.phase != EMPTY) | (state.issued < chunk.count)
                 return busy & (state.spent < budget)
 
-            def refill_and_step(state: State) -> State:
+            def refill_and_step(state: LoopState) -> LoopState:
                 return self._rounds(self._refill(state, chunk), chunk, budget, solo)
 
             return lax.while_loop(unfinished, refill_and_step, state._replace(spent=jnp.int64(0)))
 
         return self.backend.as_one_routine(work, state, chunk, budget, solo)
 
-    def _rounds(self, state: State, chunk: Chunk, budget: Any, solo: Any) -> State:
+    def _rounds(self, state: LoopState, chunk: Chunk, budget: Any, solo: Any) -> LoopState:
         """Bursts and services, until finished lanes have idled for as long as a refill takes."""
         occupied, lanes = state.running, self.backend.lanes
 
-        def worthwhile(carry: tuple[State, Any]) -> Any:
+        def worthwhile(carry: tuple[LoopState, Any]) -> Any:
             state, idled = carry
             return (state.running > 0) & (idled < REFILL_COST * lanes) & (state.spent < budget)
 
-        def burst_and_service(carry: tuple[State, Any]) -> tuple[State, Any]:
+        def burst_and_service(carry: tuple[LoopState, Any]) -> tuple[LoopState, Any]:
             state, idled = carry
             after = self._service(self._burst(state, solo), chunk)
             return after, idled + (occupied - after.running) * (after.spent - state.spent)
 
         return lax.while_loop(worthwhile, burst_and_service, (state, jnp.int64(0)))[0]
 
-    def _can_go(self, seat: Seat) -> Any:
-        in_time = self.collector.step.due(seat.lane) <= seat.stop
-        return in_time & ~self.collector.halts(seat.lane, seat.tally)
+    def _can_go(self, one: LaneState) -> Any:
+        in_time = self.collector.step.due(one.lane) <= one.stop
+        return in_time & ~self.collector.halts(one.lane, one.tally)
 
-    def _step(self, seat: Seat) -> tuple[Seat, Write | None]:
-        tally, write = self.collector.observe(seat.lane, seat.tally)
-        lane = advance(self.collector.step, seat.lane, seat.go)
-        stepped = seat._replace(lane=lane, tally=masked(seat.go, tally, seat.tally))
-        return stepped._replace(go=seat.go & self._can_go(stepped)), _only_if(seat.go, write)
+    def _step(self, one: LaneState) -> tuple[LaneState, Write | None]:
+        tally, write = self.collector.observe(one.lane, one.tally)
+        lane = advance(self.collector.step, one.lane, one.go)
+        stepped = one._replace(lane=lane, tally=masked(one.go, tally, one.tally))
+        return stepped._replace(go=one.go & self._can_go(stepped)), _only_if(one.go, write)
 
     def _put(self, output: Any, write: Write | None) -> Any:
         return output if write is None else self.backend.put(output, *write, self.collector.adds)
 
-    def _burst(self, state: State, solo: Any) -> State:
+    def _burst(self, state: LoopState, solo: Any) -> LoopState:
         step_all = jax.vmap(self._step, (_LANE_AXES,), (_LANE_AXES, 0))
         if (fixed := self.backend.burst) is not None:
-            seats, writes = lax.scan(lambda seats, _: step_all(seats), state.seats, length=fixed)
+            many, writes = lax.scan(lambda many, _: step_all(many), state.lanes, length=fixed)
             output = self._put(state.output, writes)
-            return state._replace(seats=seats, output=output, spent=state.spent + fixed)
+            return state._replace(lanes=many, output=output, spent=state.spent + fixed)
 
-        def step(_: Any, carry: tuple[Seat, Any]) -> tuple[Seat, Any]:
-            seats, write = step_all(carry[0])
-            return seats, self._put(carry[1], write)
+        def step(_: Any, carry: tuple[LaneState, Any]) -> tuple[LaneState, Any]:
+            many, write = step_all(carry[0])
+            return many, self._put(carry[1], write)
 
         # Loops of no turns stand in for a branch, around which XLA would copy every array.
         narrow = (state.running <= self.backend.few) | (solo >= 0)
         length = jnp.where(narrow, 0, state.burst).astype(jnp.int32)
-        before = state.seats.lane.draws[0].sum(dtype=jnp.uint32)
-        seats, output = lax.fori_loop(0, length, step, (state.seats, state.output))
-        moves = seats.lane.draws[0].sum(dtype=jnp.uint32) - before
+        before = state.lanes.lane.draws[0].sum(dtype=jnp.uint32)
+        many, output = lax.fori_loop(0, length, step, (state.lanes, state.output))
+        moves = many.lane.draws[0].sum(dtype=jnp.uint32) - before
         # One more step would have served the lanes that can still go. Lengthen the burst while
         # that beats the average yield of this round, service included.
-        longer = seats.go.sum(dtype=jnp.int32) * (length + SERVICE_COST) > moves
+        longer = many.go.sum(dtype=jnp.int32) * (length + SERVICE_COST) > moves
         burst = jnp.clip(state.burst * jnp.where(longer, 1.1, 1 / 1.1), 1, MAX_BURST)
-        state = state._replace(seats=seats, output=output, burst=burst, spent=state.spent + length)
+        state = state._replace(lanes=many, output=output, burst=burst, spent=state.spent + length)
         return self._one_by_one(state, narrow, solo) if self.backend.few else state
 
-    def _one_by_one(self, state: State, wanted: Any, solo: Any) -> State:
+    def _one_by_one(self, state: LoopState, wanted: Any, solo: Any) -> LoopState:
         """A burst for each of a few lanes in turn, as scalars, so that idle lanes cost nothing."""
-        axes = jax.tree.broadcast(_LANE_AXES, state.seats)
+        axes = jax.tree.broadcast(_LANE_AXES, state.lanes)
         lanes = self.backend.lanes
         numbers = jnp.arange(lanes, dtype=jnp.int32)
 
-        def step(carry: tuple[Any, Seat, Any]) -> tuple[Any, Seat, Any]:
-            seat, write = self._step(carry[1]._replace(go=jnp.bool(True)))
-            return carry[0] + 1, seat, self._put(carry[2], write)
+        def step(carry: tuple[Any, LaneState, Any]) -> tuple[Any, LaneState, Any]:
+            one, write = self._step(carry[1]._replace(go=jnp.bool(True)))
+            return carry[0] + 1, one, self._put(carry[2], write)
 
-        def burst_next(carry: tuple[Any, State]) -> tuple[Any, State]:
+        def burst_next(carry: tuple[Any, LoopState]) -> tuple[Any, LoopState]:
             first, state = carry
-            chosen = state.seats.go & (numbers >= first) & ((solo < 0) | (numbers == solo))
+            chosen = state.lanes.go & (numbers >= first) & ((solo < 0) | (numbers == solo))
             number = jnp.min(jnp.where(chosen, numbers, lanes))
             at = jnp.minimum(number, lanes - 1)
-            seat = jax.tree.map(lambda leaf, axis: element(leaf, at, axis), state.seats, axes)
+            one = jax.tree.map(lambda leaf, axis: element(leaf, at, axis), state.lanes, axes)
             limit = jnp.where(number < lanes, LONGEST_BURST, 0)
-            steps, seat, output = lax.while_loop(
-                lambda c: c[1].go & (c[0] < limit), step, (jnp.int32(0), seat, state.output)
+            steps, one, output = lax.while_loop(
+                lambda c: c[1].go & (c[0] < limit), step, (jnp.int32(0), one, state.output)
             )
-            seats = jax.tree.map(
-                lambda a, v, axis: replaced(a, at, v, axis), state.seats, seat, axes
-            )
+            many = jax.tree.map(lambda a, v, axis: replaced(a, at, v, axis), state.lanes, one, axes)
             spent = state.spent + steps // self.backend.few
-            return number + 1, state._replace(seats=seats, output=output, spent=spent)
+            return number + 1, state._replace(lanes=many, output=output, spent=spent)
 
         first = jnp.where(wanted, 0, lanes).astype(jnp.int32)
         return lax.while_loop(lambda carry: carry[0] < lanes, burst_next, (first, state))[1]
 
-    def _service(self, state: State, chunk: Chunk) -> State:
+    def _service(self, state: LoopState, chunk: Chunk) -> LoopState:
         collector = self.collector
 
-        def attend(seat: Seat) -> tuple[Seat, Write | None]:
-            running = seat.phase == RUNNING
-            status, pace = health(collector.step, seat.lane, seat.pace, seat.stop, chunk.max_jumps)
-            status = collector.excused(seat.lane, seat.tally, status)
-            due = running & ~seat.go & (status == 0)
-            lane, tally, done, write = collector.serve(seat.lane, seat.tally, seat.stop, chunk)
-            lane, tally = masked(due, (lane, tally), (seat.lane, seat.tally))
+        def attend(one: LaneState) -> tuple[LaneState, Write | None]:
+            running = one.phase == RUNNING
+            status, stall = health(collector.step, one.lane, one.stall, one.stop, chunk.max_jumps)
+            status = collector.excused(one.lane, one.tally, status)
+            due = running & ~one.go & (status == 0)
+            lane, tally, done, write = collector.serve(one.lane, one.tally, one.stop, chunk)
+            lane, tally = masked(due, (lane, tally), (one.lane, one.tally))
             ended = running & ((status != 0) | (due & done))
-            phase = jnp.where(ended, FINISHED, seat.phase)
-            status = jnp.where(running, status, seat.status)
+            phase = jnp.where(ended, FINISHED, one.phase)
+            status = jnp.where(running, status, one.status)
             stop = collector.stop(tally, chunk)
-            seat = Seat(lane, tally, stop, seat.go, pace, phase, status, seat.trajectory)
-            return seat._replace(go=(phase == RUNNING) & self._can_go(seat)), _only_if(due, write)
+            one = LaneState(lane, tally, stop, one.go, stall, phase, status, one.trajectory)
+            return one._replace(go=(phase == RUNNING) & self._can_go(one)), _only_if(due, write)
 
-        seats, write = jax.vmap(attend, (_LANE_AXES,), (_LANE_AXES, 0))(state.seats)
+        many, write = jax.vmap(attend, (_LANE_AXES,), (_LANE_AXES, 0))(state.lanes)
         return state._replace(
-            seats=seats,
+            lanes=many,
             output=self._put(state.output, write),
-            running=(seats.phase == RUNNING).sum(dtype=jnp.int32),
+            running=(many.phase == RUNNING).sum(dtype=jnp.int32),
             spent=state.spent + SERVICE_COST,
         )
 
-    def new_seat(self, chunk: Chunk, trajectory: Any) -> Seat:
+    def new_lane_state(self, chunk: Chunk, trajectory: Any) -> LaneState:
         row = functools.partial(take, index=trajectory)
         ids = row(chunk.ids)
         key = traced_threefry((chunk.seed[0], chunk.seed[1]), (ids[0], ids[1]))
         start = row(chunk.starts), row(chunk.coefficients), key, chunk.start_time, chunk.fresh
         lane = new_lane(self.collector.step, *start)
         tally = self.collector.start(lane, row(chunk.places))
-        stop, pace = self.collector.stop(tally, chunk), Pace(lane.t, lane.moves)
-        seat = Seat(lane, tally, stop, None, pace, jnp.int32(RUNNING), jnp.int32(0), trajectory)
-        return seat._replace(go=self._can_go(seat))
-
-    def ending(self, seat: Seat) -> Any:
-        lane = seat.lane
-        head = jnp.stack([seat.status.astype(jnp.float64), lane.jumps, lane.t])
-        state = self.collector.step.model.stack(lane.x)
-        return jnp.concatenate([head, state, self.collector.summary(lane, seat.tally)])
-
-    def _refill(self, state: State, chunk: Chunk) -> State:
-        seats = state.seats
-        finished = jnp.where(seats.phase == FINISHED, seats.trajectory, -1)
-        endings = self.backend.put(
-            state.endings, finished, jax.vmap(self.ending, (_LANE_AXES,))(seats)
+        stop, stall = self.collector.stop(tally, chunk), StallMonitor(lane.t, lane.moves)
+        one = LaneState(
+            lane, tally, stop, None, stall, jnp.int32(RUNNING), jnp.int32(0), trajectory
         )
-        free = seats.phase != RUNNING
+        return one._replace(go=self._can_go(one))
+
+    def ending(self, one: LaneState) -> Any:
+        lane = one.lane
+        head = jnp.stack([one.status.astype(jnp.float64), lane.jumps, lane.t])
+        state = self.collector.step.model.stack(lane.x)
+        return jnp.concatenate([head, state, self.collector.summary(lane, one.tally)])
+
+    def _refill(self, state: LoopState, chunk: Chunk) -> LoopState:
+        many = state.lanes
+        finished = jnp.where(many.phase == FINISHED, many.trajectory, -1)
+        endings = self.backend.put(
+            state.endings, finished, jax.vmap(self.ending, (_LANE_AXES,))(many)
+        )
+        free = many.phase != RUNNING
         trajectory = state.issued + self.backend.count_before(free)
         taken = free & (trajectory < chunk.count)
 
-        def reseat(seat: Seat, taken: Any, trajectory: Any) -> Seat:
-            emptied = seat._replace(phase=jnp.where(seat.phase == RUNNING, seat.phase, EMPTY))
-            return masked(taken, self.new_seat(chunk, jnp.where(taken, trajectory, 0)), emptied)
+        def restart(one: LaneState, taken: Any, trajectory: Any) -> LaneState:
+            emptied = one._replace(phase=jnp.where(one.phase == RUNNING, one.phase, EMPTY))
+            return masked(
+                taken, self.new_lane_state(chunk, jnp.where(taken, trajectory, 0)), emptied
+            )
 
-        seats = jax.vmap(reseat, (_LANE_AXES, 0, 0), _LANE_AXES)(seats, taken, trajectory)
+        many = jax.vmap(restart, (_LANE_AXES, 0, 0), _LANE_AXES)(many, taken, trajectory)
         return state._replace(
-            seats=seats,
+            lanes=many,
             endings=endings,
             issued=state.issued + taken.sum(dtype=jnp.int32),
-            running=(seats.phase == RUNNING).sum(dtype=jnp.int32),
+            running=(many.phase == RUNNING).sum(dtype=jnp.int32),
             spent=state.spent + REFILL_COST,
         )
 
-    def shapes(self, chunk: Chunk, output_rows: int) -> State:
+    def shapes(self, chunk: Chunk, output_rows: int) -> LoopState:
         """The shapes of the state. All zeros is the state before the first trajectory."""
 
-        def blank(chunk: Chunk) -> State:
-            seat = self.new_seat(chunk, jnp.int32(0))
-            seats = jax.vmap(lambda: seat, out_axes=_LANE_AXES, axis_size=self.backend.lanes)()
+        def blank(chunk: Chunk) -> LoopState:
+            one = self.new_lane_state(chunk, jnp.int32(0))
+            many = jax.vmap(lambda: one, out_axes=_LANE_AXES, axis_size=self.backend.lanes)()
             output = jnp.zeros((output_rows + 1, self.collector.width))
-            endings = jnp.zeros((len(chunk.ids) + 1, len(self.ending(seat))))
+            endings = jnp.zeros((len(chunk.ids) + 1, len(self.ending(one))))
             count = jnp.int32(0)
-            return State(count, jnp.float64(0), count, jnp.int64(0), seats, output, endings)
+            return LoopState(count, jnp.float64(0), count, jnp.int64(0), many, output, endings)
 
         return jax.eval_shape(blank, chunk)
 

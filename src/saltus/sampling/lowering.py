@@ -21,7 +21,7 @@ from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event, Reaction
 from saltus.sampling.model import Law, Model, Unrolled
-from saltus.sampling.tables import Chain, Tabled, by_shape
+from saltus.sampling.tables import RateMatrixModel, Tabled, by_shape
 
 MAX_UNROLLED = 64
 MAX_REACTIONS = 20_000
@@ -90,7 +90,7 @@ def lower(
 ) -> Lowered:
     """The parameters in `apart` become the first coefficients, and enter no other.
 
-    `leaps` asks for vectors however small the network is, and `chain` allows a `Chain`.
+    `leaps` asks for vectors however small the network is, and `chain` allows a `RateMatrixModel`.
     """
     reactions = network.reactions
     chain = chain and isinstance(reactions, Transitions) and len(reactions) > MAX_UNROLLED
@@ -109,7 +109,9 @@ def lower(
 
     if isinstance(reactions, Transitions) and chain:
         order = np.cumsum(reactions.rates.ravel() > 0) - 1
-        return Lowered(build(Chain, (), (), reactions), tuple(hoist.constants), extras, order)
+        return Lowered(
+            build(RateMatrixModel, (), (), reactions), tuple(hoist.constants), extras, order
+        )
 
     reactions = list(reactions) or [Reaction((), (), Number(0.0))]
     large = len(reactions) > MAX_UNROLLED or len(variables) > 2 * MAX_UNROLLED

@@ -11,12 +11,11 @@ from saltus.sampling.lane import Step
 from saltus.sampling.lowering import Lowered, lower
 from saltus.sampling.model import Model
 from saltus.sampling.steps.events import WithEvents
-from saltus.sampling.steps.exact import DirectStep, FirstReactionStep, Race
+from saltus.sampling.steps.exact import DirectStep, ExactStep, FirstReactionStep, Thinning
 from saltus.sampling.steps.langevin import LangevinStep, banded
 from saltus.sampling.steps.step_size import StepSize
 from saltus.sampling.steps.tau_leap import TauLeapStep
-from saltus.sampling.steps.thinning import Thinning
-from saltus.sampling.stiffness import Monitor
+from saltus.sampling.stiffness import StiffnessMonitor
 from saltus.sampling.tables import Tabled
 
 DEFAULT_TOLERANCE = 0.03
@@ -64,7 +63,7 @@ class Sampler(Method):
     def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
         raise NotImplementedError
 
-    def monitor(self, model: Model) -> Monitor | None:
+    def monitor(self, model: Model) -> StiffnessMonitor | None:
         """What watches for steps that are too long, if there can be any."""
         return None
 
@@ -72,10 +71,10 @@ class Sampler(Method):
 @dataclass(frozen=True)
 class Exact(Sampler):
     supports = Sampler.supports | {Feature.SENSITIVITY}
-    race: ClassVar[type[Race]]
+    step_class: ClassVar[type[ExactStep]]
 
     def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
-        return Thinning(model, self.race(model)) if time_dependent else self.race(model)
+        return Thinning(model, self.step_class(model)) if time_dependent else self.step_class(model)
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Direct(Exact):
     a_j / total.
     """
 
-    race: ClassVar[type[Race]] = DirectStep
+    step_class: ClassVar[type[ExactStep]] = DirectStep
 
     def lower(self, network: Network, extras: tuple[Expr, ...], apart: tuple[str, ...]) -> Lowered:
         return lower(network, extras, apart, chain=True)
@@ -99,7 +98,7 @@ class FirstReaction(Exact):
     It has the same law as `Direct`, and costs one draw per reaction at each jump.
     """
 
-    race: ClassVar[type[Race]] = FirstReactionStep
+    step_class: ClassVar[type[ExactStep]] = FirstReactionStep
 
 
 @dataclass(frozen=True)
@@ -127,11 +126,11 @@ class Approximate(Sampler):
         size = StepSize(model, tolerance, self.step, self.least_change, watched, time_dependent)
         return self.step_class(model, size)
 
-    def monitor(self, model: Model) -> Monitor | None:
+    def monitor(self, model: Model) -> StiffnessMonitor | None:
         assert isinstance(model, Tabled)
         unchecked = self.step is not None or (self.tolerance or 0) > DEFAULT_TOLERANCE
         # Real-valued counts linger near zero, where no step is right to a fraction of a molecule.
-        return Monitor(model, unchecked) if unchecked or self.whole_counts else None
+        return StiffnessMonitor(model, unchecked) if unchecked or self.whole_counts else None
 
 
 @dataclass(frozen=True)

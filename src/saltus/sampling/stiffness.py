@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Monitor:
+class StiffnessMonitor:
     model: Tabled
     every_step: bool
     """Otherwise the step control bounds r h, and only species at zero can escape it."""
@@ -107,10 +107,10 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Monitored(Collector):
-    """Another collector, whose summary gains the two numbers of `Monitor.report`."""
+    """Another collector, whose summary gains the two numbers of `StiffnessMonitor.report`."""
 
     inner: Collector
-    monitor: Monitor
+    monitor: StiffnessMonitor
 
     @property
     def adds(self) -> bool:  # type: ignore[override]

@@ -218,7 +218,7 @@ class Tabled(Model):
 
 
 @dataclass(frozen=True)
-class Chain(Tabled):
+class RateMatrixModel(Tabled):
     """A rate matrix, for the direct method: choose the state that is left, then where to.
 
     A step costs in proportion to the states, and not to the pairs of them.

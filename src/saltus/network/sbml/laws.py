@@ -15,9 +15,9 @@ from saltus.network.expression import (
     names_in,
     uses_time,
 )
+from saltus.network.parser import MAX_ORDER
 from saltus.network.reaction import Reaction, Side
 from saltus.network.sbml.mathml import ONE, ZERO, joined, minus, over, times
-from saltus.network.syntax import MAX_ORDER
 
 
 def mass_action_rate(law: Expr, reactants: Side) -> Expr | None:

@@ -4,12 +4,12 @@ import dataclasses
 import math
 
 from saltus.network.expression import Number
+from saltus.network.parser import MAX_COEFFICIENT
 from saltus.network.reaction import Reaction, Side
 from saltus.network.sbml.document import libsbml, name_of, note, refusal
 from saltus.network.sbml.laws import forward_and_backward, mass_action_rate, never_negative
 from saltus.network.sbml.mathml import expression, times
 from saltus.network.sbml.symbols import ADVICE, Symbols
-from saltus.network.syntax import MAX_COEFFICIENT
 
 
 def read_reaction(element: libsbml.Reaction, symbols: Symbols) -> list[Reaction]:

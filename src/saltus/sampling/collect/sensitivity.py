@@ -13,8 +13,8 @@ from saltus.network.network import Network
 from saltus.results.named import Pairs
 from saltus.results.records import Sensitivity
 from saltus.sampling.batch import Batch
-from saltus.sampling.collect.grid import Recording
-from saltus.sampling.collect.moments import Failures
+from saltus.sampling.collect.accumulators import Failures
+from saltus.sampling.collect.paths import Recording
 from saltus.sampling.collect.statistics import by_output
 from saltus.sampling.ensemble import Ensemble, digest
 from saltus.sampling.methods import Sampler

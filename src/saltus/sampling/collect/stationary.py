@@ -11,9 +11,15 @@ from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays
 from saltus.network.expression import Condition, uses_time
 from saltus.results.records import Stationary
-from saltus.sampling.collect.histograms import Histograms, bin_count
-from saltus.sampling.collect.moments import Failures, Groups, Moments, diagonal
-from saltus.sampling.collect.stages import (
+from saltus.sampling.collect.accumulators import (
+    Failures,
+    Groups,
+    RunningHistograms,
+    RunningMoments,
+    bin_count,
+    diagonal,
+)
+from saltus.sampling.collect.fleming_viot import (
     CONDITIONED_STAGES,
     HISTOGRAM_ROWS,
     MAX_POPULATION,
@@ -40,10 +46,10 @@ def sample_stationary(
     question = _question(ensemble, burn_in, duration, given, limits)
     groups, cross, n = question.groups, question.cross, ensemble.n
     points, size = ensemble.sweep.size, len(ensemble.network.outputs)
-    level = Moments("level", groups, points, (1, size + 1), cross)
-    within = Moments("within", groups, points, (1, size ** (1 + cross)), False)
-    drift = Moments("drift", groups, points, (2, size), False)
-    histograms, failures = Histograms(limits, groups, points, ()), Failures(points, n)
+    level = RunningMoments("level", groups, points, (1, size + 1), cross)
+    within = RunningMoments("within", groups, points, (1, size ** (1 + cross)), False)
+    drift = RunningMoments("drift", groups, points, (2, size), False)
+    histograms, failures = RunningHistograms(limits, groups, points, ()), Failures(points, n)
     stages = np.zeros((points, CONDITIONED_STAGES if given else 2, size + 1))
     moving = np.zeros(points)
 
@@ -180,7 +186,7 @@ def _spread_out(by_group: np.ndarray, overall: np.ndarray, factor: np.ndarray) -
     return by_group + excess * (by_group - overall[:, None])
 
 
-def _unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray) -> Iterator[str]:
+def _unsettled(ensemble: Ensemble, drift: RunningMoments, inflation: np.ndarray) -> Iterator[str]:
     """A paired t test of the second half against the first, in each mean and each variance."""
     from scipy.special import stdtrit
 
@@ -197,7 +203,11 @@ def _unsettled(ensemble: Ensemble, drift: Moments, inflation: np.ndarray) -> Ite
 
 
 def _unmixed(
-    ensemble: Ensemble, level: Moments, drift: Moments, moving: np.ndarray, halves: float
+    ensemble: Ensemble,
+    level: RunningMoments,
+    drift: RunningMoments,
+    moving: np.ndarray,
+    halves: float,
 ) -> Iterator[str]:
     """Whether each path's two halves are so alike that it must still remember its start.
 

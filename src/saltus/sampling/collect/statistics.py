@@ -11,9 +11,17 @@ from saltus.execution.workers import Arrays, Worker
 from saltus.results.named import Named, Pairs
 from saltus.results.records import Statistics
 from saltus.sampling.batch import Batch
-from saltus.sampling.collect.grid import Recording
-from saltus.sampling.collect.histograms import Histograms, bin_count, bin_ranges
-from saltus.sampling.collect.moments import Failures, Groups, Moments, cell_moments, diagonal
+from saltus.sampling.collect.accumulators import (
+    Failures,
+    Groups,
+    RunningHistograms,
+    RunningMoments,
+    bin_count,
+    bin_ranges,
+    cell_moments,
+    diagonal,
+)
+from saltus.sampling.collect.paths import Recording
 from saltus.sampling.ensemble import Ensemble, digest
 
 GROUP_NUMBERS = 2**21
@@ -74,8 +82,8 @@ def sample_statistics(
         "Ask for fewer times or points, or a lower limit in distribution.",
     )
     groups = Groups.at_most(ensemble.n, GROUP_NUMBERS // numbers)
-    moments = Moments("counts", groups, points, (len(times), len(names)), cross)
-    histograms = Histograms(limits, groups, points, (len(times),))
+    moments = RunningMoments("counts", groups, points, (len(times), len(names)), cross)
+    histograms = RunningHistograms(limits, groups, points, (len(times),))
     failures = Failures(points, ensemble.n)
 
     def merge(start: int, stop: int, chunk: Arrays) -> None:

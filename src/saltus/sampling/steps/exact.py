@@ -1,14 +1,32 @@
-"""Gillespie's two exact methods, for rates that hold still between jumps."""
+"""Gillespie's two exact methods, and thinning (Lewis and Shedler, 1979) for rates that use `t`."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from saltus.sampling.bits import exponential, uniform
-from saltus.sampling.lane import NEVER, NOTHING, REACTION_STREAMS, Lane, Step
+from saltus.errors import Status
+from saltus.sampling.lane import (
+    LATEST,
+    NEVER,
+    NOTHING,
+    REACTION_STREAMS,
+    THINNING_STREAM,
+    Lane,
+    Step,
+    status_if,
+)
+from saltus.sampling.random_numbers import exponential, uniform
+from saltus.sampling.steps.windows import (
+    FIRST_WIDTH,
+    just_after,
+    next_width,
+    rate_bounds,
+    rates_are_valid,
+    window_edge,
+)
 
 _NO_REACTION = 2**28 - 1
 _NEGATIVE_NAN = -(2**51)
@@ -25,7 +43,7 @@ def unpack(move: Any) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True)
-class Race(Step):
+class ExactStep(Step):
     """The move is one integer: the bits of the wait, with the reaction's number below them.
 
     XLA makes one loop per array, so a separate array for the reaction would have it compute all
@@ -34,7 +52,7 @@ class Race(Step):
 
     idles: ClassVar[bool] = False
 
-    def race(self, lane: Lane, rates: Any) -> Any:
+    def first_firing(self, lane: Lane, rates: Any) -> Any:
         """The packed winner among Poisson processes with these rates."""
         raise NotImplementedError
 
@@ -42,7 +60,7 @@ class Race(Step):
         return jnp.int64(_NO_REACTION)
 
     def propose(self, lane: Lane) -> Any:
-        return self.race(lane, self.model.rates(lane.x, lane.coef, lane.t))
+        return self.first_firing(lane, self.model.rates(lane.x, lane.coef, lane.t))
 
     def end(self, lane: Lane) -> Any:
         return lane.t + unpack(lane.move)[0]
@@ -63,8 +81,8 @@ def waiting_time(draw: Any, rate: Any) -> Any:
     return jnp.where(rate < jnp.inf, jnp.minimum(wait, 2 * NEVER), jnp.nan)
 
 
-class DirectStep(Race):
-    def race(self, lane: Lane, rates: Any) -> Any:
+class DirectStep(ExactStep):
+    def first_firing(self, lane: Lane, rates: Any) -> Any:
         return self._winner(rates, lane.noise)
 
     def _winner(self, rates: Any, noise: Any) -> Any:
@@ -78,8 +96,8 @@ class DirectStep(Race):
         return self.model.over_lanes(move)(lane.x, lane.coef, lane.noise)
 
 
-class FirstReactionStep(Race):
-    def race(self, lane: Lane, rates: Any) -> Any:
+class FirstReactionStep(ExactStep):
+    def first_firing(self, lane: Lane, rates: Any) -> Any:
         def entry(rate: Any, reaction: Any) -> Any:
             draw = exponential(lane.random(REACTION_STREAMS + reaction)[0])
             return jnp.where(
@@ -88,3 +106,61 @@ class FirstReactionStep(Race):
 
         entries = jax.tree.map(entry, rates, self.model.reaction_numbers())
         return self.model.fold(jnp.minimum, entries, 2**63 - 1)
+
+
+class Candidate(NamedTuple):
+    end: Any
+    reaction: Any
+    width: Any
+
+
+@dataclass(frozen=True)
+class Thinning(Step):
+    """Candidates arrive at the rates' upper bounds over a window of time, and each is kept with
+    probability rate / bound. The bounds come from interval arithmetic, so no pulse is too narrow.
+    """
+
+    inner: ExactStep
+
+    def start(self, lane: Lane, fresh: Any) -> Candidate:
+        return Candidate(lane.t, jnp.int64(NOTHING), jnp.float64(FIRST_WIDTH))
+
+    def propose(self, lane: Lane) -> Candidate:
+        model, t, width = self.model, lane.t, lane.move.width
+        edge = window_edge(t, width)
+        low, high = rate_bounds(model, lane, edge)
+        least, most = model.total(low), model.total(high)
+        tight = (most < jnp.inf) & (((most - least) * width <= 1) | (most <= 1.5 * least))
+        # Where a rate may dip below zero, look often enough to catch it doing so.
+        careful = (model.fold(jnp.minimum, low, jnp.inf) >= 0) | (16 * width <= jnp.maximum(t, 1))
+        usable = (tight & careful) | (edge <= just_after(t))
+
+        wait, reaction = unpack(self.inner.first_firing(lane, high))
+        crossed = t + wait >= edge
+        end = jnp.where(usable, jnp.where(crossed, edge, t + wait), t)
+        keep = usable & ~crossed & survives(self, lane, reaction, high, end)
+        valid = rates_are_valid(model, lane.x, lane.coef, t)
+        return Candidate(
+            jnp.where(valid, end, jnp.nan),
+            jnp.where(keep, reaction, NOTHING),
+            next_width(width, usable, crossed),
+        )
+
+    def end(self, lane: Lane) -> Any:
+        return lane.move.end
+
+    def fired(self, lane: Lane) -> Any:
+        return lane.move.reaction
+
+    def fault(self, lane: Lane, time: Any) -> Any:
+        # A rate can turn bad between the last move and the end of the run.
+        valid = rates_are_valid(self.model, lane.x, lane.coef, time)
+        spoilt = (self.end(lane) > time) & ~valid & (time < LATEST)
+        return status_if(spoilt, Status.INVALID_PROPENSITY, super().fault(lane, time))
+
+
+def survives(step: Step, lane: Lane, reaction: Any, bound: Any, time: Any) -> Any:
+    """Whether to keep a candidate for `reaction` at `time`, which arrived at the rates `bound`."""
+    model = step.model
+    rate = model.pick(model.rates(lane.x, lane.coef, time), reaction)
+    return uniform(lane.random(THINNING_STREAM)) * model.pick(bound, reaction) < rate

@@ -25,8 +25,8 @@ from saltus.network.expression import (
     substitute,
 )
 from saltus.sampling import fastmath
-from saltus.sampling.bits import uniform
 from saltus.sampling.lane import LEAP, NEVER, NOTHING, REACTION_STREAMS, Lane, Step
+from saltus.sampling.random_numbers import uniform
 from saltus.sampling.steps.step_size import StepSize, gap_of
 from saltus.sampling.steps.windows import FIRST_WIDTH, next_width
 from saltus.sampling.tables import Tabled

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from saltus.sampling.bits import uniform
 from saltus.sampling.lane import SCORE_STREAM, Lane, Step, unwrapped
+from saltus.sampling.random_numbers import uniform
 
 _UNDERFLOW = 1e-200
 """A slope this small, of a rate that is zero, is the tail of a pulse."""

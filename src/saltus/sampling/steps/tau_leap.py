@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from saltus.sampling.bits import exponential, uniform
 from saltus.sampling.lane import LEAP, NEVER, NOTHING, REACTION_STREAMS, Lane, Step
-from saltus.sampling.steps.exact import waiting_time
+from saltus.sampling.random_numbers import exponential, poisson_quantile, uniform
+from saltus.sampling.steps.exact import survives, waiting_time
 from saltus.sampling.steps.step_size import StepSize
-from saltus.sampling.steps.thinning import survives
 from saltus.sampling.steps.windows import FIRST_WIDTH, next_width, rates_are_valid
 from saltus.sampling.tables import Tabled
-from saltus.sampling.variates import poisson_quantile
 
 CRITICAL = 10
 """A reaction that can fire fewer times than this before it runs out fires one at a time."""

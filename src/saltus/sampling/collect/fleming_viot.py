@@ -1,4 +1,4 @@
-"""A batch's share of `stationary`: a burn-in and a measurement, each run in stages.
+"""A batch's share of `stationary`: a burn-in and a time average, each run in stages.
 
 With a condition, a trajectory that breaks it restarts from the state that a random member of its
 population had when the stage began. That is a Fleming-Viot process with a short delay, whose
@@ -8,25 +8,123 @@ stationary law tends to the quasi-stationary one as the population grows.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from saltus.errors import ModelError, Status
 from saltus.execution.workers import Arrays, Worker
-from saltus.network.evaluate import holds
+from saltus.network.evaluate import evaluate, holds
 from saltus.network.expression import Expr, to_text
 from saltus.network.network import Network
-from saltus.sampling.batch import Batch, Outcome, Stage, power_of_two
-from saltus.sampling.collect.histograms import bin_count, bin_ranges
-from saltus.sampling.collect.moments import Failures, Groups, cell_moments, products
-from saltus.sampling.collect.time_average import Integrator
+from saltus.sampling.batch import Batch, BatchResult, Stage, power_of_two
+from saltus.sampling.collect.accumulators import (
+    Failures,
+    Groups,
+    bin_count,
+    bin_ranges,
+    cell_moments,
+    products,
+)
+from saltus.sampling.collector import Chunk, Collector, Write
+from saltus.sampling.lane import NEVER, RESTART_STREAM, Lane, masked
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
+from saltus.sampling.random_numbers import uniform
+from saltus.sampling.tables import take
 
 MAX_POPULATION = 2048
 CONDITIONED_STAGES = 32
 HISTOGRAM_ROWS = 2**18
+
+
+class Integrals(NamedTuple):
+    origin: Any
+    """The outputs at the start. Integrating the distance from here avoids cancellation."""
+    first: Any
+    second: Any
+    restarts: Any
+    place: Any
+    """The first row of its histograms, and the first row and the size of its population."""
+
+
+@dataclass(frozen=True)
+class TimeAverager(Collector):
+    given: Expr | None
+    observables: tuple[Expr, ...]
+    cross: bool
+    bins: tuple[tuple[int, int, int], ...]
+    """(variable, first bin, limit) for each histogram."""
+    adds: ClassVar[bool] = True
+
+    def _outputs(self, lane: Lane) -> Any:
+        model = self.step.model
+        values = model.values(lane.x, lane.coef)
+        derived = [jnp.float64(evaluate(expr, values))[None] for expr in self.observables]
+        return jnp.concatenate([model.stack(lane.x)[: model.species], *derived])
+
+    def start(self, lane: Lane, place: Any) -> Integrals:
+        origin = self._outputs(lane)
+        second = jnp.zeros(origin.shape * (1 + self.cross))
+        return Integrals(origin, jnp.zeros_like(origin), second, jnp.float64(0), tuple(place))
+
+    def halts(self, lane: Lane, tally: Integrals) -> Any:
+        if self.given is None:
+            return jnp.bool(False)
+        return ~holds(self.given, self.step.model.values(lane.x, lane.coef))
+
+    def observe(self, lane: Lane, tally: Integrals) -> tuple[Integrals, Write | None]:
+        return self._held(lane, tally, self.step.end(lane) - lane.t)
+
+    def _held(self, lane: Lane, tally: Integrals, span: Any) -> tuple[Integrals, Write | None]:
+        away = self._outputs(lane) - tally.origin
+        if self.observables:  # one may be infinite in the very state that `given` rules out
+            away = jnp.where(span > 0, away, 0.0)
+        square = jnp.outer(away, away) if self.cross else away * away
+        tally = tally._replace(first=tally.first + span * away, second=tally.second + span * square)
+        if not self.bins:
+            return tally, None
+        rows = [
+            first + jnp.clip(jnp.round(lane.x[i]), 0, limit + 1).astype(jnp.int32)
+            for i, first, limit in self.bins
+        ]
+        return tally, Write(tally.place[0] + jnp.stack(rows), jnp.full(len(rows), span))
+
+    def serve(
+        self, lane: Lane, tally: Integrals, stop: Any, chunk: Chunk
+    ) -> tuple[Lane, Integrals, Any, Write | None]:
+        lost = self.halts(lane, tally)
+        tally, write = self._held(lane, tally, jnp.where(lost, 0.0, stop - lane.t))
+        if self.given is None:
+            return self._at(lane, stop), tally, ~lost, write
+        _, first, size = tally.place
+        donor = first + (uniform(lane.random(RESTART_STREAM)) * size).astype(jnp.int32)
+        reborn = lane._replace(x=self.step.model.split(take(chunk.starts, donor)))
+        reborn = reborn._replace(move=self.step.start(reborn, jnp.bool(False)))
+        # A leap that is cut short may end where the condition fails, which no donor may do.
+        ended = self._at(lane, stop)
+        ended = masked(self.halts(ended, tally), lane, ended)
+        return (
+            masked(lost, reborn, ended),
+            tally._replace(restarts=tally.restarts + lost),
+            ~lost,
+            write,
+        )
+
+    def _at(self, lane: Lane, time: Any) -> Lane:
+        return lane._replace(x=self.step.state_at(lane, time))
+
+    def summary(self, lane: Lane, tally: Integrals) -> Any:
+        absorbed = self.step.end(lane) >= NEVER
+        parts = (
+            absorbed[None],
+            tally.restarts[None],
+            tally.origin,
+            tally.first,
+            tally.second.ravel(),
+        )
+        return jnp.concatenate(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +156,7 @@ class StationaryQuestion:
         bins = bin_count(self.limits)
         return max(HISTOGRAM_ROWS, power_of_two(2 * bins)) if bins else 0
 
-    def build(self, network: Network, method: Sampler) -> tuple[Integrator, Lowered]:
+    def build(self, network: Network, method: Sampler) -> tuple[TimeAverager, Lowered]:
         conditions = () if self.given is None else (self.given,)
         observables = tuple(network.observable_expressions.values())
         step, lowered = method.build(network, conditions, observables)
@@ -67,15 +165,17 @@ class StationaryQuestion:
             for name, span in bin_ranges(self.limits).items()
         )
         given = lowered.extras[0] if conditions else None
-        return Integrator(step, given, lowered.extras[len(conditions) :], self.cross, bins), lowered
+        return TimeAverager(
+            step, given, lowered.extras[len(conditions) :], self.cross, bins
+        ), lowered
 
-    def _measured_stages(self, batch: Batch, worker: Worker) -> Iterator[Outcome]:
+    def _measured_stages(self, batch: Batch, worker: Worker) -> Iterator[BatchResult]:
         """The outcome of each stage after the burn-in, with the status of the whole path so far."""
         burning, measuring = (1, 2) if self.given is None else (CONDITIONED_STAGES,) * 2
         burning *= self.burn_in > 0
         ends = [self.burn_in * (k + 1) / burning for k in range(burning)]
         ends += [self.burn_in + self.duration * (k + 1) / measuring for k in range(measuring)]
-        integrator, lowered = self.build(batch.network, batch.method)
+        averager, lowered = self.build(batch.network, batch.method)
         population = self.populations.local_cells(batch.start, batch.stop)
         sizes = np.bincount(population)
         first_bin = self.groups.local_cells(batch.start, batch.stop) * bin_count(self.limits)
@@ -85,7 +185,7 @@ class StationaryQuestion:
         stage, jumps, status = Stage(), 0, np.zeros(len(batch), np.int8)
         for k, end in enumerate(ends):
             outcome = batch.run(
-                integrator,
+                averager,
                 lowered,
                 worker.for_part(k, len(ends)),
                 [end],

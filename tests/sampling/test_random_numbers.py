@@ -6,8 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from saltus.sampling import fastmath
-from saltus.sampling.bits import exponential, threefry, uniform
-from saltus.sampling.variates import poisson_quantile
+from saltus.sampling.random_numbers import exponential, poisson_quantile, threefry, uniform
 
 RNG = np.random.default_rng(0)
 TOP = 2**32 - 1

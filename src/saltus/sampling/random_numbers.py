@@ -1,0 +1,111 @@
+"""Random numbers, from counter-based bits: Threefry-2x32 with 20 rounds (Salmon et al., 2011).
+
+A trajectory's key is the block cipher of (trajectory, sweep point) under the seed, so no two
+trajectories of a run share one. Its draws are the cipher of a counter under that key, so a path
+does not depend on its lane, chunk, thread or output grid. Checkpoints rely on these streams.
+Every variate is drawn by inversion, with no rejection loop and so no test that depends on the data.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Words: TypeAlias = tuple[Any, Any]
+"""Two uint32, or arrays of them."""
+
+_TURNS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_ROOT_HALF = 0x3F3504F3  # the bits of sqrt(1/2) as a float32
+# log(1 + z) / z on [sqrt(1/2) - 1, sqrt(2) - 1], highest power first, to 3e-8.
+_LOG_SERIES = (
+    0.0853331305,
+    -0.142692582,
+    0.149774013,
+    -0.165779929,
+    0.199559334,
+    -0.250013522,
+    0.333341933,
+    -0.499999964,
+    0.999999974,
+)
+_SMALL_MEAN = 32.0
+_TERMS = 96  # beyond this, a Poisson of a small mean has less than 2^-53 left
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Written out, for NumPy or JAX: JAX's own primitive is a loop that stops XLA from fusing."""
+    keys = (*key, key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + keys[0], counter[1] + keys[1]
+    for i in range(20):
+        turn = _TURNS[i % 8]
+        a = a + b
+        b = (b << np.uint32(turn) | b >> np.uint32(32 - turn)) ^ a
+        if i % 4 == 3:
+            k = i // 4 + 1
+            a, b = a + keys[k % 3], b + keys[(k + 1) % 3] + np.uint32(k)
+    return a, b
+
+
+traced_threefry = jax.jit(threefry)
+"""Traced once, and not at each of its uses in a kernel, which shortens the first call."""
+
+
+def seed_key(seed: int, stage: int = 0) -> np.ndarray:
+    """The key, (2,), of one stage of a run."""
+    low, high, stages, zero = np.array([[seed % 2**32], [seed >> 32], [stage], [0]], np.uint32)
+    return np.concatenate(threefry((low, high), (stages, zero)))
+
+
+def uniform(words: Words) -> Any:
+    """A float64 in (0, 1) with 52 random bits: all of the first word, then 20 of the second.
+
+    `exponential` may use the same second word. Its low bits matter to a choice only once in 2^32
+    draws, and in return a reaction at 1e-15 of the total rate still gets its share.
+    """
+    mantissa = words[0].astype(jnp.uint64) << 20 | (words[1] & 0xFFFFF).astype(jnp.uint64)
+    one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def exponential(word: Any) -> Any:
+    """-log(u) for u = (word | 1) / 2^32: a float32 that is never 0, nor above 22.2.
+
+    A float32 u would round to 1 for short waits, so near 1 the series takes u - 1 from the word.
+    """
+    odd = word | 1
+    bits = lax.bitcast_convert_type(odd.astype(jnp.float32), jnp.int32) - _ROOT_HALF
+    power = (bits >> 23) - 32
+    z = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    below_one = lax.bitcast_convert_type(odd, jnp.int32).astype(jnp.float32) * 2.0**-32
+    z = lax.select(power == 0, below_one, z)
+    series: Any = _LOG_SERIES[0]
+    for coefficient in _LOG_SERIES[1:]:
+        series = series * z + coefficient
+    return power.astype(jnp.float32) * -math.log(2) - series * z
+
+
+def poisson_quantile(u: Any, normal: Any, mean: Any) -> Any:
+    """The Poisson count at which the distribution function passes `u` = Phi(`normal`).
+
+    Small means are summed term by term. Large ones use the expansion about the normal law
+    (Giles, 2016), whose distribution function is right to 1e-5 at a mean of 32 and improves as
+    1 / mean^2.
+    """
+    small = jnp.minimum(mean, _SMALL_MEAN)
+
+    def add_term(k: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        count, term, left = carry
+        left = left - term
+        # A `u` within rounding of 1 would otherwise run on through terms too small to matter.
+        return count + ((left > 0) & (term > 1e-17)), term * small * (1 / (k + 1)), left
+
+    summed = lax.fori_loop(0, _TERMS, add_term, (0 * small, jnp.exp(-small), u), unroll=8)[0]
+    large, w, w2 = jnp.maximum(mean, _SMALL_MEAN), normal, normal * normal
+    root = jnp.sqrt(large)
+    fine = -w * (2 + w2) / (72 * root) + (-16 + w2 * (7 + 3 * w2)) / (810 * large)
+    expanded = jnp.floor(large + (root * w + (2 + w2) / 6 + fine))
+    return jnp.where(mean < _SMALL_MEAN, summed, jnp.maximum(expanded, 0.0))
