@@ -119,3 +119,13 @@ def test_a_small_plane_is_checked_against_its_jump_process():
         sl.statistics(network, **options, method=sl.FokkerPlanck(cells=16, tolerance=1e-3))
     law = sl.statistics(network, **options, method=sl.FokkerPlanck(cells=16, tolerance=0.5))
     assert law.mean["A"][0] == pytest.approx(16 * np.exp(-0.5), rel=0.02)
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
+def test_a_mesh_that_is_refined_to_every_count_is_checked_as_one():
+    network = sl.models.sir(N=200, I0=2)
+    law, exact = (
+        sl.stationary(network, method=m) for m in (sl.FokkerPlanck(), sl.MasterEquation())
+    )
+    assert law.mean["R"] == pytest.approx(exact.mean["R"], rel=5e-3)

@@ -48,9 +48,9 @@ from saltus.theory.markov.elimination import (
     log_sum,
 )
 from saltus.theory.markov.long_run import (
-    first_passage,
     inverse_iteration,
     on_the_way,
+    passage_arrivals,
     waiting_time,
 )
 
@@ -190,9 +190,8 @@ def _long_run_law(
         inside = is_something(log_sum(source, running))
         source = jnp.where(inside, source, jnp.where(noisy, 0.0, NOTHING))
     occupation = elimination.occupation(source)
-    weights = jnp.where(elimination.ends & running, occupation, NOTHING)
-    lasting = is_something(weights.max())
-    law = elimination.equilibrium(weights - jnp.where(lasting, log_sum(weights), 0.0))
+    law = elimination.stationary(jnp.where(running, occupation, NOTHING))
+    lasting = is_something(law.max())
     rate = unsettled = jnp.zeros((), law.dtype)
     if system.setup.boundaries:
         solve, most = functools.partial(waiting_time, elimination), MAX_ITERATIONS * ~lasting
@@ -238,11 +237,12 @@ def _arrivals(
     setup, region, mesh, coefficients, elimination = system
     outcomes = system.flat(coefficients.outcome) == np.arange(setup.outcomes)[:, None]
     occupation = elimination.occupation(system.source())
-    far_way = jnp.where(system.far_out(), on_the_way(elimination, occupation), NOTHING)
-    arrivals, [far_time] = first_passage(elimination, occupation, outcomes, far_way)
+    arrivals, arrived = passage_arrivals(elimination, occupation, outcomes), outcomes.any(axis=0)
     # The share of the mean time that is spent near infinity.
-    remote = LOGARITHMS.divide(log_sum(far_time), log_sum(occupation, outcomes.any(axis=0)))
-    remote = jnp.exp(LOGARITHMS.divide(remote, log(arrivals.mean_time)))
+    far_way = jnp.where(system.far_out(), on_the_way(elimination, occupation), NOTHING)
+    far_time = log_sum(elimination.occupation(far_way), arrived)
+    whole_time = log_sum(occupation, arrived) + log(arrivals.mean_time)
+    remote = jnp.exp(LOGARITHMS.divide(far_time, whole_time))
     sides = mesh.open_sides(region, is_something(system.shaped(occupation)))
     interest = system.interest(occupation)
     checks = remote, ahead_of(setup, region, sides), *system.health(interest)

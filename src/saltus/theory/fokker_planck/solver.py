@@ -119,6 +119,8 @@ def refined(
         if not sizes:
             return solver, error
         solver = solver.with_cells(sizes[0])
+        if may_refine:  # it may now have room for a node at every count
+            solver = first_try(solver, request, trials.points, may_refine=False)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -248,8 +248,9 @@ class LogElimination(NamedTuple):
     def occupation(self, source: Array) -> Array:
         return _pull(self.back, _push(self.onward, source) - self.pivot)
 
-    def equilibrium(self, weights: Array) -> Array:
-        """The stationary law that gives each closed class the weight at its end."""
+    def stationary(self, time: Array) -> Array:
+        """Each closed class's own law, weighted by the occupation `time` at its end."""
+        weights = LOGARITHMS.divide(time, log_sum(time, self.ends))
         per_end = _push(self.back, jnp.zeros_like(weights))
         return _pull(self.back, jnp.where(self.ends, weights - per_end, NOTHING))
 

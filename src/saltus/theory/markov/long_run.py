@@ -15,8 +15,7 @@ from jax.typing import ArrayLike
 
 from saltus.errors import Status, first_failure
 from saltus.theory.contract import Arrivals
-from saltus.theory.markov.chain import Chain
-from saltus.theory.markov.classes import Classes, classify, reaches
+from saltus.theory.markov.chain import Chain, Classes, classify, reaches
 from saltus.theory.markov.elimination import (
     PLAIN,
     Elimination,
@@ -49,22 +48,22 @@ def on_the_way(elimination: Elimination, time: Array) -> Array:
     return jnp.where(elimination.ends, elimination.numbers.zero, time)
 
 
-def first_passage(
-    elimination: Elimination, time: Array, outcomes: Array, *sources: Array
-) -> tuple[Arrivals, list[Array]]:
+def waiting_time(elimination: Elimination, source: Array) -> Array:
+    """The mean time in each state before an end, starting from `source`."""
+    return on_the_way(elimination, elimination.occupation(source))
+
+
+def passage_arrivals(elimination: Elimination, time: Array, outcomes: Array) -> Arrivals:
     """The arrivals at the `outcomes`, (outcomes, states), from the occupation `time` of the start.
 
-    Each end that is no outcome is censored. The second result is how much of any further `sources`
-    comes to each outcome, in the elimination's numbers.
+    Each end that is no outcome is censored.
     """
-    numbers = elimination.numbers
+    numbers, unit = elimination.numbers, elimination.time_unit
     # Starting afresh from every moment of the way weights each ending by the time it took.
-    ends = jax.vmap(elimination.occupation)(jnp.stack([on_the_way(elimination, time), *sources]))
-    timed, *more = numbers.total(ends[:, None], outcomes)
+    timed = numbers.total(elimination.occupation(on_the_way(elimination, time)), outcomes)
     censored = numbers.value(numbers.total(time, elimination.ends & ~outcomes.any(axis=0)))
     found = arrivals_from(numbers.total(time, outcomes), timed, censored, numbers)
-    times = found.mean_time_to * elimination.time_unit, found.mean_time * elimination.time_unit
-    return Arrivals(found.probability, *times, censored), more
+    return found._replace(mean_time_to=found.mean_time_to * unit, mean_time=found.mean_time * unit)
 
 
 class Mode(NamedTuple):
@@ -125,11 +124,10 @@ def eventual_arrivals(
     elimination = eliminate(chain.stopped_at(stuck), block, ended | stuck)
     time = elimination.occupation(start)
     spilled = time * elimination.chain.leak
-    arrivals, back = first_passage(elimination, time, outcomes, *[spilled] * escapes)
-    lost = spilled.sum()
+    arrivals, lost = passage_arrivals(elimination, time, outcomes), spilled.sum()
     arrivals = arrivals._replace(censored=arrivals.censored + lost)
     if escapes:
-        returning = arrivals_from(arrivals.probability, back[0], lost).mean_time_to.max()
+        returning = (outcomes @ elimination.occupation(spilled) / arrivals.probability).max()
         lost = jnp.where(returning < lost, returning, lost)
     invalid = (reaches(chain, chain.invalid) & (start > 0)).any()
     solved = elimination.slowest * on_the_way(elimination, time).sum() <= tolerance
@@ -185,11 +183,6 @@ def quasi_stationary_law(
     status = _status((chain.invalid & classes.reached).any(), spilled.sum() > tolerance, converged)
     status = jnp.where(too_late, Status.NOT_STATIONARY, status)
     return Solution((law, rate / elimination.time_unit), spilled.sum(), spilled, status)
-
-
-def waiting_time(elimination: Elimination, source: Array) -> Array:
-    """The mean time in each state before an end, starting from `source`."""
-    return on_the_way(elimination, elimination.occupation(source))
 
 
 def _pins(chain: Chain, classes: Classes, law: Array, block: int) -> Array:

@@ -19,12 +19,7 @@ from saltus.theory.markov.chain import Graph, Space, banded, laid_out, rounded_u
 from saltus.theory.master import bounds
 from saltus.theory.master.bounds import Box, explore, is_dormant, is_walker
 from saltus.theory.master.solver import Truncation
-from saltus.theory.master.states import (
-    Plan,
-    move_rates,
-    moves_of,
-    walker_graph,
-)
+from saltus.theory.master.states import Plan, move_rates, moves_of, walker_graph
 from saltus.theory.sizing import SweepPoint, Trials, rows
 
 SMALL = 30_000
@@ -117,7 +112,7 @@ class Sizer:
                 yield tight, most
 
     def first_box(self, free: np.ndarray, tails: float = 1.0) -> Box:
-        """The initial bounds, with a share of its tails, but for `free` and capped species."""
+        """The initial bounds, with a share of their tails, but for `free` and capped species."""
         open_ended = free | self.capped
         if open_ended.all():
             return Box(np.zeros_like(self.caps), self.caps)

@@ -15,14 +15,7 @@ from jax.typing import ArrayLike
 from saltus.errors import ModelError, Status, first_failure
 from saltus.network.counts import is_count
 from saltus.network.evaluate import evaluate, holds
-from saltus.network.expression import (
-    Call,
-    Expr,
-    Number,
-    call,
-    names_in,
-    uses_time,
-)
+from saltus.network.expression import Call, Expr, Number, call, names_in, uses_time
 from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
@@ -32,8 +25,6 @@ from saltus.theory.markov.chain import Chain, Graph, Space, matrix_graph
 from saltus.theory.markov.moments import histogram, moments_of, outputs_at, values_for
 
 Counts = TypeVar("Counts", Array, np.ndarray)
-
-
 T = TypeVar("T")
 
 
