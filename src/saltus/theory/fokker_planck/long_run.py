@@ -171,7 +171,7 @@ def stationary(
         resolved &= rate > 0
     failures = {
         Status.INVALID_PROPENSITY: invalid > INVALID_LIMIT,
-        Status.NOT_STATIONARY: (escaped > 1e-25) | (unsettled > 1e-4),
+        Status.NOT_STATIONARY: (escaped > 1e-25) | ~(unsettled <= 1e-4),
         Status.TRUNCATED: edge > EDGE_LIMIT,
         Status.UNPHYSICAL: law.undefined(),
     }

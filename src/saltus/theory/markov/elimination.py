@@ -4,10 +4,10 @@ Gaussian elimination finds each pivot as a difference of rates, and so loses any
 1e-16 of them. As in Grassmann, Taksar and Heyman's algorithm, the pivot here is the sum of the
 rates that leave the state, so every result is accurate relative to its own size.
 
-There are two kinds of `Elimination`. One takes blocks of states by matrix products, which is fast
-and has derivatives at a rate of zero, but holds times only up to about 1e290. The other takes one
-state at a time in logarithms, and has no such limit: on a mesh that has yet to find a narrow law,
-neighbouring nodes differ by factors like exp(1e9).
+There are two kinds of `Elimination`. One takes blocks by matrix products, which is several
+times faster on a wide band and has derivatives at a rate of zero, but holds times only up to about
+1e290. The other takes one state at a time in logarithms, and has no such limit: on a mesh that has
+yet to find a narrow law, neighbouring nodes differ by factors like exp(1e9).
 """
 
 from collections.abc import Callable
