@@ -15,7 +15,11 @@ All sampling questions take these keywords, and theory methods refuse them:
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from saltus.checks import (
     check_autonomous,
@@ -26,11 +30,12 @@ from saltus.checks import (
     span_of_time,
 )
 from saltus.errors import ModelError
+from saltus.execution.workers import Devices, Executor
 from saltus.method import Feature, Method
 from saltus.network.expression import uses_time
 from saltus.network.network import Network
-from saltus.network.sweep import is_traced, make_sweep
-from saltus.results.records import FirstPassage, Sensitivity, Stationary, Statistics
+from saltus.network.sweep import Overrides, is_traced, make_sweep
+from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
 from saltus.sampling.collect.jumps import simulate_jumps
 from saltus.sampling.collect.passage import sample_passage
 from saltus.sampling.collect.paths import simulate_paths
@@ -43,7 +48,7 @@ from saltus.sampling.sample_path import Path, draw_path
 from saltus.theory import driver
 from saltus.theory.contract import Theory
 
-Values: TypeAlias = Mapping[str, Any] | None
+Times: TypeAlias = ArrayLike | Sequence[float]
 OnFailure: TypeAlias = Literal["raise", "flag"] | None
 File: TypeAlias = str | os.PathLike[str] | None
 
@@ -54,13 +59,36 @@ _SAMPLING = (
 )
 
 
+class _SimulateOptions(TypedDict, total=False):
+    params: Overrides
+    init: Overrides
+    method: Method | None
+    n: int | None
+    seed: int | None
+    max_jumps: int | None
+    on_failure: OnFailure
+    progress: bool | None
+    threads: int | None
+    devices: Devices
+    executor: "Executor | None"
+    checkpoint: File
+
+
+@overload
+def simulate(
+    network: Network, times: Times, *, t_max: None = None, **options: Unpack[_SimulateOptions]
+) -> Paths: ...
+@overload
+def simulate(
+    network: Network, times: None = None, *, t_max: float, **options: Unpack[_SimulateOptions]
+) -> Jumps: ...
 def simulate(
     network: Network,
-    times: Any = None,
+    times: Times | None = None,
     *,
     t_max: float | None = None,
-    params: Values = None,
-    init: Values = None,
+    params: Overrides = None,
+    init: Overrides = None,
     method: Method | None = None,
     n: int | None = None,
     seed: int | None = None,
@@ -68,10 +96,10 @@ def simulate(
     on_failure: OnFailure = None,
     progress: bool | None = None,
     threads: int | None = None,
-    devices: Any = None,
-    executor: Any = None,
+    devices: Devices = None,
+    executor: "Executor | None" = None,
     checkpoint: File = None,
-) -> Any:
+) -> Paths | Jumps:
     """Trajectories: the state at each of `times`, or every jump up to `t_max`.
 
     Args:
@@ -97,11 +125,11 @@ def simulate(
 
 def statistics(
     network: Network,
-    times: Any,
+    times: Times,
     *,
     distribution: Mapping[str, int] | None = None,
-    params: Values = None,
-    init: Values = None,
+    params: Overrides = None,
+    init: Overrides = None,
     method: Method | None = None,
     n: int | None = None,
     seed: int | None = None,
@@ -109,8 +137,8 @@ def statistics(
     on_failure: OnFailure = None,
     progress: bool | None = None,
     threads: int | None = None,
-    devices: Any = None,
-    executor: Any = None,
+    devices: Devices = None,
+    executor: "Executor | None" = None,
     checkpoint: File = None,
 ) -> Statistics:
     """Means, variances, covariances and histograms at `times`, each of shape (*sweep, time).
@@ -139,8 +167,8 @@ def stationary(
     duration: float | None = None,
     given: str | None = None,
     distribution: Mapping[str, int] | None = None,
-    params: Values = None,
-    init: Values = None,
+    params: Overrides = None,
+    init: Overrides = None,
     method: Method | None = None,
     n: int | None = None,
     seed: int | None = None,
@@ -148,8 +176,8 @@ def stationary(
     on_failure: OnFailure = None,
     progress: bool | None = None,
     threads: int | None = None,
-    devices: Any = None,
-    executor: Any = None,
+    devices: Devices = None,
+    executor: "Executor | None" = None,
     checkpoint: File = None,
 ) -> Stationary:
     """The long-run law: the fields of `statistics`, each of shape (*sweep,).
@@ -187,9 +215,9 @@ def first_passage(
     until: Mapping[str, str] | str,
     *,
     t_max: float | None = None,
-    times: Any = None,
-    params: Values = None,
-    init: Values = None,
+    times: Times | None = None,
+    params: Overrides = None,
+    init: Overrides = None,
     method: Method | None = None,
     n: int | None = None,
     seed: int | None = None,
@@ -197,8 +225,8 @@ def first_passage(
     on_failure: OnFailure = None,
     progress: bool | None = None,
     threads: int | None = None,
-    devices: Any = None,
-    executor: Any = None,
+    devices: Devices = None,
+    executor: "Executor | None" = None,
     checkpoint: File = None,
 ) -> FirstPassage:
     """When one of the conditions in `until` first holds, and which.
@@ -233,11 +261,11 @@ def first_passage(
 
 def sensitivity(
     network: Network,
-    times: Any,
+    times: Times,
     *,
     wrt: Sequence[str] | str,
-    params: Values = None,
-    init: Values = None,
+    params: Overrides = None,
+    init: Overrides = None,
     method: Method | None = None,
     n: int | None = None,
     seed: int | None = None,
@@ -245,8 +273,8 @@ def sensitivity(
     on_failure: OnFailure = None,
     progress: bool | None = None,
     threads: int | None = None,
-    devices: Any = None,
-    executor: Any = None,
+    devices: Devices = None,
+    executor: "Executor | None" = None,
     checkpoint: File = None,
 ) -> Sensitivity:
     """d E[X(t)] / d parameter = Cov(X(t), score of the path): unbiased, from exact trajectories.
@@ -266,11 +294,11 @@ def sensitivity(
 
 def sample_path(
     network: Network,
-    times: Any,
-    key: Any,
+    times: Times,
+    key: Array,
     *,
-    params: Values = None,
-    init: Values = None,
+    params: Overrides = None,
+    init: Overrides = None,
     method: Method | None = None,
     max_jumps: int | None = None,
 ) -> Path:
@@ -322,7 +350,7 @@ def _refuse(options: Mapping[str, Any], method: Method) -> None:
         )
 
 
-def _concrete_times(times: Any) -> Any:
+def _concrete_times(times: Times | None) -> np.ndarray:
     if is_traced(times):
         raise ModelError("sampling cannot run on traced times; use sl.sample_path inside jit.")
     return checked_times(times)

@@ -62,6 +62,7 @@ def from_passage(
 
 def _bin_edges(data: FirstPassage) -> np.ndarray:
     """Edges that share the arrivals out evenly, with finer bins for the earliest and latest."""
+    assert data.time is not None
     arrivals = data.time[np.isfinite(data.time)]
     if not arrivals.size:
         raise ModelError("data: no trajectory arrived. Simulate with a longer t_max.")
@@ -87,6 +88,7 @@ def _exact(data: FirstPassage, statistic: str, _: Any) -> tuple[Series, Any]:
 
 def _sampled(data: FirstPassage, statistic: str, edges: Any) -> tuple[Series, Any]:
     points = math.prod(data.shape)
+    assert data.time is not None and data.outcome is not None
     time, outcome = data.time.reshape(points, -1), data.outcome.reshape(points, -1)
     n = time.shape[1]
     if n < 2:

@@ -146,12 +146,14 @@ class _Source:
         )
 
     def deviations(self, statistic: str, of: tuple[int, ...]) -> np.ndarray:
+        assert self.data.group_size is not None
         return group_deviations(self._values(statistic, of, True), self.data.group_size)
 
     def _values(self, statistic: str, of: tuple[int, ...], grouped: bool = False) -> np.ndarray:
         name = "covariance" if statistic == "variance" else statistic
         field = getattr(self.data, "group_" * grouped + name)
-        shape = self.points, len(self.data.group_size) if grouped else 1, -1
+        sizes = self.data.group_size
+        shape = self.points, len(sizes) if grouped and sizes is not None else 1, -1
         if statistic == "distribution":
             bins = np.asarray(field[self.labels[of[0]]], float)
             bins = bins.reshape(*shape, bins.shape[-1])

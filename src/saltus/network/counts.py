@@ -4,21 +4,23 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError
+from saltus.network.evaluate import Numeric
 
 MAX_COUNT = 2**53 - 1
 """Counts are held as float64, in which every whole number up to here is exact."""
 
 
-def is_count(value: Any, xp: ModuleType = np) -> Any:
+def is_count(value: Numeric | float, xp: ModuleType = np) -> Any:
     """Whether `value` is a count, up to the rounding that makes 25 into 24.999999999999996."""
     nearest = xp.round(value)
     slack = xp.minimum(1e-9 + 4 * xp.finfo(nearest.dtype).eps * nearest, 1e-3)
     return (xp.abs(value - nearest) <= slack) & (nearest >= 0) & (nearest <= float(MAX_COUNT))
 
 
-def checked_counts(value: Any, what: str, whole: bool = True) -> np.ndarray:
+def checked_counts(value: ArrayLike, what: str, whole: bool = True) -> np.ndarray:
     """`value` as float64 counts, or an error about `what`."""
     value = np.asarray(value, float)
     with np.errstate(invalid="ignore"):

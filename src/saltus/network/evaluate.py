@@ -4,12 +4,17 @@ import functools
 import operator
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from saltus.network.expression import Call, Expr, Name, Number, Time, is_condition
+
+Numeric: TypeAlias = np.ndarray | Array
+"""An array on the host, or one that may be traced."""
 
 _COMPARE = {
     "<": operator.lt,
@@ -22,13 +27,17 @@ _COMPARE = {
 _FOLD = {"+": "add", "*": "multiply", "min": "minimum", "max": "maximum"}
 
 
-def evaluate(expr: Expr, values: Mapping[str, Any], t: Any = 0.0, xp: ModuleType = jnp) -> Any:
+def evaluate(
+    expr: Expr, values: Mapping[str, ArrayLike], t: ArrayLike = 0.0, xp: ModuleType = jnp
+) -> Any:
     """`expr` as a float, elementwise over whatever arrays `values` and `t` hold. True is 1."""
     with np.errstate(all="ignore"):
         return _Evaluator(values, t, xp).number(expr, None)
 
 
-def holds(expr: Expr, values: Mapping[str, Any], t: Any = 0.0, xp: ModuleType = jnp) -> Any:
+def holds(
+    expr: Expr, values: Mapping[str, ArrayLike], t: ArrayLike = 0.0, xp: ModuleType = jnp
+) -> Any:
     """`expr` as a boolean. Any number but zero is true."""
     with np.errstate(all="ignore"):
         return _Evaluator(values, t, xp).truth(expr, None)
@@ -49,10 +58,10 @@ class _Evaluator:
     anything that can give NaN or infinity are set to 1 where they are not live.
     """
 
-    def __init__(self, values: Mapping[str, Any], t: Any, xp: ModuleType) -> None:
+    def __init__(self, values: Mapping[str, ArrayLike], t: ArrayLike, xp: ModuleType) -> None:
         self.values, self.t, self.xp = values, t, xp
 
-    def truth(self, expr: Expr, live: Any) -> Any:
+    def truth(self, expr: Expr, live: Numeric | None) -> Numeric:
         xp = self.xp
         if not (isinstance(expr, Call) and is_condition(expr)):
             return xp.not_equal(self.number(expr, live), 0)
@@ -63,7 +72,7 @@ class _Evaluator:
             return xp.logical_not(args[0])
         return functools.reduce(getattr(xp, f"logical_{expr.op}"), args)
 
-    def number(self, expr: Expr, live: Any) -> Any:
+    def number(self, expr: Expr, live: Numeric | None) -> Any:
         xp = self.xp
         if isinstance(expr, Number):
             return expr.value
@@ -92,7 +101,7 @@ class _Evaluator:
             return self.power(*args)
         return getattr(xp, expr.op)(args[0])
 
-    def power(self, base: Any, exponent: Any = None) -> Any:
+    def power(self, base: Numeric, exponent: Numeric | None = None) -> Numeric:
         """A power, or a square root, whose gradient is finite at a base of zero."""
         xp = self.xp
         zero = xp.equal(base, 0)

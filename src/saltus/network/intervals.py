@@ -12,17 +12,24 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from saltus.network.evaluate import evaluate, whole_exponent
 from saltus.network.expression import COMPARISONS, Call, Expr, is_condition, uses_time
 
 Interval: TypeAlias = tuple[Any, Any]
+"""Plain numbers, or arrays of whichever module `xp` is."""
 
 _INCREASING = ("exp", "tanh", "floor", "ceil")
 
 
 def bounds(
-    expr: Expr, values: Mapping[str, Any], start: Any, end: Any, xp: ModuleType = jnp
+    expr: Expr,
+    values: Mapping[str, ArrayLike],
+    start: ArrayLike,
+    end: ArrayLike,
+    xp: ModuleType = jnp,
 ) -> Interval:
     """(low, high) that enclose `expr` for every t in [start, end], with `values` held fixed."""
     with np.errstate(all="ignore"):
@@ -30,7 +37,11 @@ def bounds(
 
 
 def truth_bounds(
-    expr: Expr, values: Mapping[str, Any], start: Any, end: Any, xp: ModuleType = jnp
+    expr: Expr,
+    values: Mapping[str, ArrayLike],
+    start: ArrayLike,
+    end: ArrayLike,
+    xp: ModuleType = jnp,
 ) -> Interval:
     """(certainly true throughout, possibly true somewhere) for t in [start, end]."""
     with np.errstate(all="ignore"):
@@ -38,7 +49,9 @@ def truth_bounds(
 
 
 class _Bounder:
-    def __init__(self, values: Mapping[str, Any], start: Any, end: Any, xp: ModuleType) -> None:
+    def __init__(
+        self, values: Mapping[str, ArrayLike], start: ArrayLike, end: ArrayLike, xp: ModuleType
+    ) -> None:
         self.values, self.span, self.xp = values, (start, end), xp
 
     def truth(self, expr: Expr) -> Interval:
@@ -108,7 +121,7 @@ class _Bounder:
             low = xp.maximum(low, 0.0)
         return getattr(xp, op)(low), getattr(xp, op)(high)
 
-    def hull(self, corners: list[Any]) -> Interval:
+    def hull(self, corners: list[Array]) -> Interval:
         xp = self.xp
         return functools.reduce(xp.minimum, corners), functools.reduce(xp.maximum, corners)
 
@@ -134,11 +147,11 @@ class _Bounder:
         even = (exponent[0] == exponent[1]) & (exponent[0] % 2 == 0)
         return xp.where((base[0] >= 0) | even, low, -high), high
 
-    def wave(self, op: str, start: Any, end: Any) -> Interval:
+    def wave(self, op: str, start: Array, end: Array) -> Interval:
         xp, turn = self.xp, 2 * math.pi
         crest = math.pi / 2 if op == "sin" else 0.0
 
-        def passes(phase: float) -> Any:
+        def passes(phase: float) -> Array:
             return xp.floor((end - phase) / turn) >= xp.ceil((start - phase) / turn)
 
         low, high = self.hull([getattr(xp, op)(start), getattr(xp, op)(end)])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.network.evaluate import evaluate
+from saltus.network.evaluate import Numeric, evaluate
 from saltus.network.expression import Expr, Name, Number, call, names_in, uses_time
 from saltus.network.families import Family, Leaf, column, families
 from saltus.network.network import Network
@@ -48,16 +48,18 @@ def propensity_expression(reaction: Reaction, network: Network, form: Form = "ex
     return call("where", tests[0] if len(tests) == 1 else call("and", *tests), law, Number(0.0))
 
 
-def named_values(network: Network, counts: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+def named_values(
+    network: Network, counts: Numeric, params: Mapping[str, ArrayLike]
+) -> dict[str, Any]:
     """Everything that an expression can name, from `counts` of shape (..., species)."""
     return {**params, **{name: counts[..., i] for i, name in enumerate(network.species)}}
 
 
 def propensities(
     network: Network,
-    counts: Any,
-    params: Mapping[str, Any],
-    t: Any = 0.0,
+    counts: Numeric,
+    params: Mapping[str, ArrayLike],
+    t: ArrayLike = 0.0,
     form: Form = "exact",
     xp: ModuleType = jnp,
 ) -> Any:

@@ -7,9 +7,10 @@ import os
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, unknown_name
 from saltus.network.counts import checked_counts
@@ -26,6 +27,12 @@ from saltus.network.expression import (
 from saltus.network.parser import parse_expression, parse_reactions
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event, Reaction, as_written
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+
+T = TypeVar("T")
 
 
 class Network:
@@ -108,7 +115,11 @@ class Network:
 
     @classmethod
     def from_rate_matrix(
-        cls, rates: Any, start: int | str = 0, *, names: Sequence[str] | None = None
+        cls,
+        rates: "ArrayLike | Sequence[Sequence[float]] | sparray",
+        start: int | str = 0,
+        *,
+        names: Sequence[str] | None = None,
     ) -> "Network":
         """A Markov chain in which `rates[i, j]` is the rate from state i to state j.
 
@@ -126,7 +137,7 @@ class Network:
     @classmethod
     def from_sbml(
         cls,
-        source: str | bytes | os.PathLike[str] | IO[Any],
+        source: str | bytes | os.PathLike[str] | IO[str] | IO[bytes],
         *,
         counts_per_unit: float | None = None,
     ) -> "Network":
@@ -189,7 +200,7 @@ class Network:
             "source": self.source,
         }
 
-    def replaced(self, **parts: Any) -> "Network":
+    def replaced(self, **parts: object) -> "Network":
         """Internal: this network with other values for some of its `parts`."""
         return Network.from_parts(**{**self.parts(), **parts})
 
@@ -249,7 +260,7 @@ class Network:
         return Condition(str(text), checked_condition(self.parse(text, context), context))
 
     @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         mappings = self.params, self.init_expressions, self.observable_expressions
         return self.species, self.reactions, self.events, *(frozenset(m.items()) for m in mappings)
 
@@ -269,7 +280,7 @@ class Network:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Network.from_parts, tuple(self.parts().values())
 
     def __str__(self) -> str:
@@ -291,7 +302,7 @@ class Network:
         return "Network(\n" + textwrap.indent("\n".join(lines), "    ") + "\n)"
 
 
-def named_arguments(given: Mapping[str, Any] | None, argument: str) -> Mapping[str, Any]:
+def named_arguments(given: Mapping[str, T] | None, argument: str) -> Mapping[str, T]:
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"{argument} must be a dict from names to values, got {given!r}.")
     for name in given or ():
@@ -302,7 +313,7 @@ def named_arguments(given: Mapping[str, Any] | None, argument: str) -> Mapping[s
     return given or {}
 
 
-def checked_parameter(name: str, value: Any) -> float:
+def checked_parameter(name: str, value: float) -> float:
     number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
     if not number or math.isnan(value):
         raise ModelError(
@@ -312,7 +323,7 @@ def checked_parameter(name: str, value: Any) -> float:
     return float(value)
 
 
-def parsed_initial(name: str, value: Any, params: Mapping[str, float]) -> Expr:
+def parsed_initial(name: str, value: object, params: Mapping[str, float]) -> Expr:
     context = f"init[{name!r}]"
     expr = parse_expression(value, params, context)
     count = checked_counts(evaluate(expr, params, xp=np), context)

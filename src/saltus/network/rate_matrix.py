@@ -16,7 +16,7 @@ MAX_STATES = 4096
 class Transitions(Sequence[Reaction]):
     """One reaction `states[i] -> states[j] @ rates[i, j]` for each positive rate, row by row."""
 
-    def __init__(self, rates: Any, states: Sequence[str] | None = None) -> None:
+    def __init__(self, rates: object, states: Sequence[str] | None = None) -> None:
         self.rates = _checked(rates)
         size = len(self.rates)
         self.states = tuple(f"S{i}" for i in range(size)) if states is None else tuple(states)
@@ -46,7 +46,7 @@ class Transitions(Sequence[Reaction]):
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Transitions, (self.rates, self.states)
 
 

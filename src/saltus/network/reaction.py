@@ -99,7 +99,7 @@ class Event:
         return f"Event(when={as_written(self.when)!r}, set={values!r}{options})"
 
 
-def as_written(value: Any) -> Any:
+def as_written(value: Expr | float | str) -> float | str:
     """An expression as the number or text that a user would pass."""
     if isinstance(value, Number):
         return int(value.value) if float(value.value).is_integer() else value.value

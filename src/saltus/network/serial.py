@@ -7,7 +7,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from saltus.network.expression import Call, Expr, Name, Number, Time
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event, Reaction
+
+Formula: TypeAlias = "float | str | list[Formula]"
 
 
 def to_json(network: Network) -> str:
@@ -40,7 +42,7 @@ def from_json(text: str) -> Network:
     )
 
 
-def _document(network: Network) -> dict[str, Any]:
+def _document(network: Network) -> dict[str, object]:
     starts = network.init_expressions.items()
     return {
         "species": network.species,
@@ -53,7 +55,7 @@ def _document(network: Network) -> dict[str, Any]:
     }
 
 
-def _expression(expr: Expr) -> Any:
+def _expression(expr: Expr) -> Formula:
     if isinstance(expr, Call):
         return [expr.op, *map(_expression, expr.args)]
     if isinstance(expr, Number):
@@ -61,17 +63,21 @@ def _expression(expr: Expr) -> Any:
     return expr.name if isinstance(expr, Name) else ["time"]
 
 
-def _read_expression(item: Any) -> Expr:
+def _read_expression(item: Formula) -> Expr:
     if isinstance(item, list):
-        return Time() if item == ["time"] else Call(item[0], tuple(map(_read_expression, item[1:])))
+        return (
+            Time()
+            if item == ["time"]
+            else Call(str(item[0]), tuple(map(_read_expression, item[1:])))
+        )
     return Name(item) if isinstance(item, str) else Number(float(item))
 
 
-def _read_expressions(pairs: Iterable[tuple[str, Any]]) -> dict[str, Expr]:
+def _read_expressions(pairs: Iterable[tuple[str, Formula]]) -> dict[str, Expr]:
     return {name: _read_expression(item) for name, item in pairs}
 
 
-def _event(event: Event) -> dict[str, Any]:
+def _event(event: Event) -> dict[str, object]:
     return {
         "when": _expression(event.when),
         "assignments": [[name, _expression(value)] for name, value in event.assignments],
@@ -81,11 +87,13 @@ def _event(event: Event) -> dict[str, Any]:
     }
 
 
-def _read_event(when: Any, assignments: Any, **options: bool) -> Event:
+def _read_event(
+    when: Formula, assignments: Iterable[tuple[str, Formula]], **options: bool
+) -> Event:
     return Event(_read_expression(when), _read_expressions(assignments), **options)
 
 
-def _reactions(reactions: Sequence[Reaction]) -> Any:
+def _reactions(reactions: Sequence[Reaction]) -> object:
     if isinstance(reactions, Transitions):
         return _matrix(reactions.rates.ravel())
     return [
@@ -110,7 +118,12 @@ def _read_reactions(stored: Any, species: Sequence[str]) -> Sequence[Reaction]:
     return Transitions(rates.reshape(len(species), -1), species)
 
 
-def _read_reaction(reactants: Any, products: Any, rate: Any, **options: Any) -> Reaction:
+def _read_reaction(
+    reactants: Iterable[tuple[str, int]],
+    products: Iterable[tuple[str, int]],
+    rate: Formula,
+    **options: Any,
+) -> Reaction:
     left, right = (tuple((name, count) for name, count in side) for side in (reactants, products))
     return Reaction(left, right, _read_expression(rate), **options)
 

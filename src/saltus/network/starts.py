@@ -48,12 +48,14 @@ class PerTrajectory:
         object.__setattr__(self, "counts", counts)
 
 
-def varies(value: Any) -> bool:
+def varies(value: object) -> bool:
     """Whether `value` is per-trajectory counts, or a law such as `scipy.stats.poisson(10)`."""
     return isinstance(value, PerTrajectory) or hasattr(value, "ppf") or hasattr(value, "icdf")
 
 
-def split_init(init: Any, network: Network) -> tuple[Any, dict[str, PerTrajectory | Distribution]]:
+def split_init(
+    init: Mapping[str, Any] | None, network: Network
+) -> tuple[Mapping[str, object] | None, dict[str, PerTrajectory | Distribution]]:
     """`init` with a placeholder for each count that varies by trajectory, and all that varies."""
     if not (isinstance(init, Mapping) and isinstance(network, Network)):
         return init, {}
@@ -72,18 +74,18 @@ def split_init(init: Any, network: Network) -> tuple[Any, dict[str, PerTrajector
     return {**init, **dict.fromkeys(varied, 0)}, varied | params
 
 
-def _is_single_law(law: Any) -> bool:
+def _is_single_law(law: Distribution) -> bool:
     try:
         return quantiles(law, np.array(0.5)).shape == ()
     except TypeError:
         return False
 
 
-def quantiles(law: Any, u: np.ndarray) -> np.ndarray:
+def quantiles(law: Distribution, u: np.ndarray) -> np.ndarray:
     return np.asarray(law.ppf(u) if hasattr(law, "ppf") else law.icdf(u), float)
 
 
-def describe(value: Any) -> str:
+def describe(value: PerTrajectory | Distribution) -> str:
     if isinstance(value, PerTrajectory):
         return "given per trajectory"
     name = getattr(getattr(value, "dist", None), "name", type(value).__name__)

@@ -9,10 +9,11 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, unknown_name
 from saltus.network.counts import checked_counts
-from saltus.network.evaluate import evaluate
+from saltus.network.evaluate import Numeric, evaluate
 from saltus.network.expression import Expr, names_in
 from saltus.network.network import Network
 from saltus.network.parser import parse_expression
@@ -22,7 +23,7 @@ Overrides: TypeAlias = Mapping[str, object] | None
 """`params=` or `init=`: by name, a number or an array; for `init`, also a formula or a law."""
 
 
-def grid(**axes: Any) -> dict[str, np.ndarray]:
+def grid(**axes: ArrayLike) -> dict[str, np.ndarray]:
     """Every combination of the given values, to pass as `params=` or `init=`.
 
     Each keyword is one named axis of the sweep, in the order given.
@@ -36,7 +37,7 @@ def grid(**axes: Any) -> dict[str, np.ndarray]:
     return shaped
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: object) -> bool:
     """Whether any of `values` belongs to a JAX transformation of the caller's."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
@@ -67,7 +68,7 @@ class Sweep:
     def traced(self) -> bool:
         return is_traced(self.params, self.init)
 
-    def flat(self, value: Any) -> Any:
+    def flat(self, value: ArrayLike) -> Any:
         """`value` at each point, (points,)."""
         xp = jnp if is_traced(value) else np
         return xp.broadcast_to(value, self.shape).reshape(self.size)
@@ -102,8 +103,8 @@ class Sweep:
 
 def make_sweep(
     network: Network,
-    params: Mapping[str, Any] | None,
-    init: Mapping[str, Any] | None,
+    params: Overrides,
+    init: Overrides,
     *more_shapes: tuple[int, ...],
 ) -> Sweep:
     """Check the overrides of one call, and broadcast them with each other and `more_shapes`."""
@@ -129,7 +130,7 @@ def make_sweep(
     return Sweep(network, values, starts, shape)
 
 
-def axis_names(values: Mapping[str, Any], shape: tuple[int, ...]) -> tuple[str, ...]:
+def axis_names(values: Mapping[str, Numeric], shape: tuple[int, ...]) -> tuple[str, ...]:
     """Name each axis of a sweep after a value that varies along it alone, else `sweep_<k>`."""
     names: list[str] = []
     for axis, length in enumerate(shape):
@@ -146,12 +147,12 @@ def axis_names(values: Mapping[str, Any], shape: tuple[int, ...]) -> tuple[str, 
 
 
 @standard_promotion()
-def _value_of(expr: Expr, params: Mapping[str, Any]) -> Any:
+def _value_of(expr: Expr, params: Mapping[str, Numeric]) -> Numeric:
     xp = jnp if is_traced([params[name] for name in names_in(expr)]) else np
     return xp.asarray(evaluate(expr, params, xp=xp))
 
 
-def _overrides(given: Any, argument: str, network: Network) -> Mapping[str, Any]:
+def _overrides(given: Overrides, argument: str, network: Network) -> Mapping[str, object]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -168,7 +169,7 @@ def _overrides(given: Any, argument: str, network: Network) -> Mapping[str, Any]
 
 
 @standard_promotion()
-def _numbers(value: Any, what: str) -> Any:
+def _numbers(value: object, what: str) -> Any:
     if is_traced(value):
         return jnp.asarray(value) * 1.0
     if varies(value):

@@ -26,7 +26,10 @@ RECORDS: dict[str, type] = {}
 
 
 def array(
-    *dims: str, default: Any = dataclasses.MISSING, by: str | None = None, alias: str | None = None
+    *dims: str,
+    default: object = dataclasses.MISSING,
+    by: str | None = None,
+    alias: str | None = None,
 ) -> Any:
     """A field that holds an array, or a `Named` or `Pairs` of them, with these axes.
 
@@ -40,7 +43,7 @@ def array(
     return dataclasses.field(default=default, metadata={"dims": dims, "by": by, "alias": alias})
 
 
-def setting(default: Any = dataclasses.MISSING) -> Any:
+def setting(default: object = dataclasses.MISSING) -> Any:
     """A field that holds something hashable, and is not traced by JAX."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -80,7 +83,7 @@ class Result:
             if isinstance(leaf, np.ndarray):
                 leaf.flags.writeable = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         Result.__post_init__(self)
 
@@ -113,7 +116,7 @@ class Result:
         at: Mapping[str, float] | None = None,
         time: float | None = None,
         against: str | None = None,
-        **style: Any,
+        **style: object,
     ) -> "Axes":
         """Draw the result with matplotlib, and return the axes.
 

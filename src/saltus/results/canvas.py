@@ -4,13 +4,21 @@ import functools
 import math
 import numbers
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, require, unknown_name
 from saltus.network.sweep import is_traced
 from saltus.results.fields import is_batched, sweep_values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+Style: TypeAlias = dict[str, Any]
+"""Keywords for matplotlib."""
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -23,7 +31,12 @@ class Canvas:
     """An option that the drawing never asks for is an error when the `with` block ends."""
 
     def __init__(
-        self, result: Any, ax: Any, at: Any, options: Mapping[str, Any], style: Mapping[str, Any]
+        self,
+        result: Any,
+        ax: "Axes | None",
+        at: object,
+        options: Mapping[str, object],
+        style: Mapping[str, object],
     ) -> None:
         if is_traced(result) or is_batched(result):
             raise ModelError("a result that is traced, or batched by jax.vmap, cannot be plotted.")
@@ -59,7 +72,7 @@ class Canvas:
     def asked(self, option: str) -> bool:
         return option in self._options
 
-    def _option(self, name: str, default: Any) -> Any:
+    def _option(self, name: str, default: object) -> Any:
         self._unused.discard(name)
         return self._options.get(name, default)
 
@@ -91,11 +104,11 @@ class Canvas:
         self.notes.append(f"t = {times[index]:g}")
         return index
 
-    def take(self, values: Any) -> np.ndarray:
+    def take(self, values: ArrayLike) -> np.ndarray:
         """An array that starts with the axes of the sweep, without those that are held fixed."""
         return np.asarray(values)[(*self._index, ...)]
 
-    def curves(self, names: Sequence[str]) -> list[tuple[str, tuple[int, ...], dict[str, Any]]]:
+    def curves(self, names: Sequence[str]) -> list[tuple[str, tuple[int, ...], Style]]:
         """(name, index into what `take` returns, line style) for each name at each free point."""
         if len(self.free) > 1:
             raise self.too_many_axes(1)
@@ -104,7 +117,7 @@ class Canvas:
         [(axis, values)] = self.free.items()
         listed = len(values) * len(names) <= _MOST_IN_LEGEND
         shades = self._shades(axis, values, bar=not listed)
-        curves: list[tuple[str, tuple[int, ...], dict[str, Any]]] = []
+        curves: list[tuple[str, tuple[int, ...], Style]] = []
         for i, name in enumerate(names):
             for point, value in enumerate(values):
                 label = f"{name}, {axis} = {value:g}" if listed else name if not point else None
@@ -112,7 +125,7 @@ class Canvas:
                 curves.append((name, (point,), self._restyled(line, label)))
         return curves
 
-    def style(self, label: str, position: int) -> dict[str, Any]:
+    def style(self, label: str, position: int) -> Style:
         """The line style of the `position`-th curve, with the caller's own on top."""
         lap, colour = divmod(position, len(COLOURS))
         line = {"color": COLOURS[colour], "linestyle": DASHES[lap % len(DASHES)]}
@@ -128,7 +141,7 @@ class Canvas:
             f"Hold the others fixed, as in at={{{axis!r}: {values[0]:g}}}."
         )
 
-    def _restyled(self, line: dict[str, Any], label: str | None) -> dict[str, Any]:
+    def _restyled(self, line: Style, label: str | None) -> Style:
         line2d = require("matplotlib.lines", "plot").Line2D
         style = require("matplotlib.cbook", "plot").normalize_kwargs(self._style, line2d)
         if label is not None and "label" in style:
@@ -140,7 +153,7 @@ class Canvas:
         name, comma, point = own.partition(", ")
         return f"{given}{comma}{point}" if self._drawn == [name] else f"{own}, {given}"
 
-    def _shades(self, axis: str, values: np.ndarray, bar: bool) -> Any:
+    def _shades(self, axis: str, values: np.ndarray, bar: bool) -> Sequence[str] | np.ndarray:
         if not bar:
             return [COLOURS[i % len(COLOURS)] for i in range(len(values))]
         norm = "log" if is_geometric(values) else "linear"
@@ -149,13 +162,13 @@ class Canvas:
         self.ax.figure.colorbar(scale, ax=self.ax, label=axis)
         return shades
 
-    def _hold(self, at: Any) -> tuple[Any, ...]:
+    def _hold(self, at: object) -> tuple[int | slice, ...]:
         if not isinstance(at, Mapping):
             raise ModelError(f"plot: at must map axes of the sweep to values, got {at!r}.")
         for axis in at:
             if axis not in self.free:
                 raise ModelError(f"plot: at: {unknown_name(axis, self.free, 'axis of the sweep')}")
-        index: list[Any] = []
+        index: list[int | slice] = []
         for axis, values in list(self.free.items()):
             if axis in at or len(values) == 1:
                 index.append(_nearest(values, at.get(axis, values[0]), f"at[{axis!r}]"))
@@ -182,7 +195,7 @@ def is_geometric(values: np.ndarray) -> bool:
     return bool(len(values) > 2 and 0 < 50 * low < high and np.median(values) < high / 5)
 
 
-def _nearest(values: np.ndarray, wanted: Any, argument: str) -> int:
+def _nearest(values: np.ndarray, wanted: object, argument: str) -> int:
     low, high = values.min(), values.max()
     if not isinstance(wanted, numbers.Real) or not (
         low <= wanted <= high or any(math.isclose(wanted, end, rel_tol=1e-6) for end in (low, high))

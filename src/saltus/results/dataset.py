@@ -6,8 +6,8 @@ whose name is taken gains a trailing underscore.
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -19,11 +19,14 @@ from saltus.results.named import Named, Pairs
 from saltus.results.summary import method_text
 from saltus.version import __version__
 
+if TYPE_CHECKING:
+    from saltus.results.base import Result
+
 
 class Layout:
     """Where each array of `result` goes. `places` says so in JSON, for `read_field`."""
 
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: "Result") -> None:
         if is_traced(result) or is_batched(result):
             raise ModelError(
                 "a result that is being traced, or that jax.vmap has batched, has no named axes. "
@@ -73,7 +76,7 @@ class Layout:
             self.given_names[role, wanted] = name
         return self.given_names[role, wanted]
 
-    def _label_axes(self, field: dataclasses.Field[Any]) -> dict[str, tuple[str, ...]]:
+    def _label_axes(self, field: dataclasses.Field[object]) -> dict[str, tuple[str, ...]]:
         """The axes of names that a field needs, with the names that it has on each."""
         value, network = getattr(self.result, field.name), self.result.network
 
@@ -97,7 +100,7 @@ class Layout:
                 labels.setdefault(axis, {}).update(dict.fromkeys(names))
         return {axis: list(names) for axis, names in labels.items()}
 
-    def _place(self, name: str, field: dataclasses.Field[Any]) -> dict[str, Any]:
+    def _place(self, name: str, field: dataclasses.Field[object]) -> dict[str, object]:
         value, dims = getattr(self.result, name), field.metadata["dims"]
         if label_axes := self._label_axes(field):
             return self._place_labelled(field, label_axes)
@@ -109,12 +112,12 @@ class Layout:
             return {"variable": dims[0], "dtype": value.dtype.name}
         return self._add(field.metadata["alias"] or name, dims, value)
 
-    def _add(self, wanted: str, dims: Sequence[str], values: np.ndarray) -> dict[str, Any]:
+    def _add(self, wanted: str, dims: Sequence[str], values: np.ndarray) -> dict[str, object]:
         name = self._name("field", wanted)
         self.variables[name] = dims, values
         return {"variable": name, "dtype": values.dtype.name}
 
-    def _place_one(self, name: str, dims: Sequence[str], key: str) -> dict[str, Any]:
+    def _place_one(self, name: str, dims: Sequence[str], key: str) -> dict[str, object]:
         """One of several arrays that each have an axis of their own, as histograms do."""
         values = np.asarray(getattr(self.result, name)[key])
         named = [self._name("bins", dim.format(key)) if "{}" in dim else dim for dim in dims]
@@ -124,10 +127,10 @@ class Layout:
         return self._add(f"{name}_{key}", named, values)
 
     def _place_labelled(
-        self, field: dataclasses.Field[Any], label_axes: Mapping[str, Sequence[str]]
-    ) -> dict[str, Any]:
+        self, field: dataclasses.Field[object], label_axes: Mapping[str, Sequence[str]]
+    ) -> dict[str, object]:
         value = getattr(self.result, field.name)
-        place: dict[str, Any]
+        place: dict[str, object]
         if isinstance(value, Pairs):
             values = np.asarray(value.matrix)
             place = {"rows": value.rows, "columns": value.columns, "dtype": values.dtype.name}
@@ -139,9 +142,9 @@ class Layout:
         dims = [*field.metadata["dims"], *(self._name("labels", axis) for axis in label_axes)]
         return self._add(field.metadata["alias"] or field.name, dims, values) | place
 
-    def _place_given(self, field: str) -> dict[str, Any]:
+    def _place_given(self, field: str) -> dict[str, object]:
         """Parameters or initial counts: a coordinate for each that is swept."""
-        places: dict[str, Any] = {}
+        places: dict[str, dict[str, object]] = {}
         for key, value in getattr(self.result, field).items():
             value = np.asarray(value)
             places[key] = {"dtype": value.dtype.name}
@@ -156,7 +159,7 @@ class Layout:
         return {"each": places}
 
 
-def read_field(dataset: xr.Dataset, place: Mapping[str, Any]) -> Any:
+def read_field(dataset: xr.Dataset, place: Mapping[str, Any]) -> Named | Pairs | np.ndarray:
     """The field that `Layout` put at `place`."""
     if "each" in place:
         return Named({key: read_field(dataset, item) for key, item in place["each"].items()})
@@ -175,7 +178,7 @@ def read_field(dataset: xr.Dataset, place: Mapping[str, Any]) -> Any:
     return values.astype(place["dtype"]).reshape(place.get("shape", values.shape))[()]
 
 
-def _positions(labels: Any) -> dict[str, int]:
+def _positions(labels: Iterable[str]) -> dict[str, int]:
     return {str(label): position for position, label in enumerate(labels)}
 
 
@@ -188,11 +191,11 @@ def _aligned(values: np.ndarray, axis: int, names: Sequence[str], labels: list[s
     return padded.take([index.get(label, -1) for label in labels], axis)
 
 
-def _is_set(value: Any) -> bool:
+def _is_set(value: object) -> bool:
     return bool(value) if isinstance(value, tuple) else value is not None
 
 
-def _attribute(value: Any) -> Any:
+def _attribute(value: object) -> object:
     """`value` as something that NetCDF can hold."""
     plain = isinstance(value, str | int | float | np.number) and not isinstance(value, bool)
     return value if plain else repr(value)

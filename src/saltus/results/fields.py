@@ -1,12 +1,15 @@
 """What the declarations of a record say about the values that it holds."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from saltus.results.base import Result
 
-def array_fields(result: Any) -> dict[str, dataclasses.Field[Any]]:
+
+def array_fields(result: "Result") -> dict[str, dataclasses.Field[object]]:
     """The fields declared with `array` that are not None."""
     return {
         field.name: field
@@ -15,12 +18,12 @@ def array_fields(result: Any) -> dict[str, dataclasses.Field[Any]]:
     }
 
 
-def settings(result: Any) -> dict[str, Any]:
+def settings(result: "Result") -> dict[str, object]:
     fields = dataclasses.fields(result)
     return {f.name: getattr(result, f.name) for f in fields if f.metadata.get("static")}
 
 
-def coordinates(result: Any) -> dict[str, str]:
+def coordinates(result: "Result") -> dict[str, str]:
     """For each axis that has one, the field that is its coordinate, such as `times` for `time`."""
     found = {}
     for name, field in array_fields(result).items():
@@ -30,7 +33,7 @@ def coordinates(result: Any) -> dict[str, str]:
     return found
 
 
-def sweep_values(result: Any) -> list[np.ndarray]:
+def sweep_values(result: "Result") -> list[np.ndarray]:
     """The values along each axis of the sweep; positions, if no one value varies along it."""
     given = {**result.params, **result.init}
     return [
@@ -39,7 +42,7 @@ def sweep_values(result: Any) -> list[np.ndarray]:
     ]
 
 
-def is_batched(result: Any) -> bool:
+def is_batched(result: "Result") -> bool:
     """Whether `jax.vmap` has put axes on the arrays that the sweep knows nothing about."""
     for name, field in array_fields(result).items():
         value, dims = getattr(result, name), field.metadata["dims"]

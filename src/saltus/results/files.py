@@ -118,7 +118,7 @@ def _split_complex(dataset: "xarray.Dataset") -> list[str]:
     return names
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> object:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, np.generic):
@@ -144,7 +144,7 @@ def encode(value: Any) -> Any:
     )
 
 
-def decode(item: Any) -> Any:
+def decode(item: object) -> Any:
     match item:
         case list():
             return tuple(map(decode, item))
@@ -165,7 +165,7 @@ def decode(item: Any) -> Any:
     return item
 
 
-def rebuild(classes: Mapping[str, Any], kind: str, name: str, values: Mapping[str, Any]) -> Any:
+def rebuild(classes: Mapping[str, type], kind: str, name: str, values: Mapping[str, object]) -> Any:
     """An instance of a registered dataclass. The fields that `values` lacks take their defaults."""
     advice = "Upgrade saltus, or import the module that defines it."
     if name not in classes:

@@ -1,11 +1,14 @@
 """Read-only mappings from names to arrays, as found in results."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from saltus.errors import unknown_name
+from saltus.network.evaluate import Numeric
+
+E = TypeVar("E", covariant=True)
 
 
 class MissingName(KeyError):
@@ -16,18 +19,18 @@ class MissingName(KeyError):
 
 
 @jax.tree_util.register_pytree_node_class
-class Named(Mapping[str, Any]):
+class Named(Mapping[str, E]):
     """An array for each name."""
 
-    def __init__(self, arrays: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, arrays: Mapping[str, E] | None = None) -> None:
         self._arrays = dict(arrays or {})
 
     @classmethod
-    def from_columns(cls, names: Sequence[str], array: Any) -> "Named":
+    def from_columns(cls, names: Sequence[str], array: Numeric) -> "Named[Any]":
         """Split the last axis of `array` by name."""
-        return cls({name: array[..., i][()] for i, name in enumerate(names)})
+        return Named({name: array[..., i][()] for i, name in enumerate(names)})
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> E:
         if name not in self._arrays:
             raise MissingName(unknown_name(name, self._arrays))
         return self._arrays[name]
@@ -44,22 +47,22 @@ class Named(Mapping[str, Any]):
     def __repr__(self) -> str:
         return repr(self._arrays)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+    def tree_flatten(self) -> tuple[list[E], tuple[str, ...]]:
         return list(self._arrays.values()), tuple(self._arrays)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], arrays: Sequence[Any]) -> "Named":
+    def tree_unflatten(cls, names: tuple[str, ...], arrays: Sequence[E]) -> "Named":
         return cls(dict(zip(names, arrays, strict=True)))
 
 
 @jax.tree_util.register_pytree_node_class
-class Pairs(Mapping[tuple[str, str], Any]):
+class Pairs(Mapping[tuple[str, str], Numeric]):
     """An array for each pair of names, held as one `matrix` of shape (..., rows, columns)."""
 
-    def __init__(self, rows: Sequence[str], columns: Sequence[str], matrix: Any) -> None:
+    def __init__(self, rows: Sequence[str], columns: Sequence[str], matrix: Numeric) -> None:
         self.rows, self.columns, self.matrix = tuple(rows), tuple(columns), matrix
 
-    def __getitem__(self, pair: tuple[str, str]) -> Any:
+    def __getitem__(self, pair: tuple[str, str]) -> Numeric:
         if not (isinstance(pair, tuple) and len(pair) == 2):
             raise MissingName(f"index with two names, such as {list(next(iter(self)))}.")
         for name, known in zip(pair, (self.rows, self.columns), strict=True):
@@ -76,9 +79,11 @@ class Pairs(Mapping[tuple[str, str], Any]):
     def __repr__(self) -> str:
         return f"Pairs(rows={self.rows}, columns={self.columns}, matrix={self.matrix!r})"
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
+    def tree_flatten(self) -> tuple[list[Numeric], tuple[Sequence[str], Sequence[str]]]:
         return [self.matrix], (self.rows, self.columns)
 
     @classmethod
-    def tree_unflatten(cls, names: Any, arrays: Sequence[Any]) -> "Pairs":
+    def tree_unflatten(
+        cls, names: tuple[Sequence[str], Sequence[str]], arrays: Sequence[Numeric]
+    ) -> "Pairs":
         return cls(names[0], names[1], arrays[0])

@@ -1,16 +1,24 @@
 """The plot of a result, chosen by the fields that it has."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError
-from saltus.results.canvas import COLOUR_MAP, Canvas, is_geometric
+from saltus.results.canvas import COLOUR_MAP, Canvas, Style, is_geometric
 from saltus.results.fields import array_fields, coordinates
 from saltus.results.named import Pairs
 from saltus.results.summary import standard_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from saltus.results.base import Result
+    from saltus.results.records import Jumps, Paths
+
 
 MOST_PATHS = 50
 _FIRST_CHOICES = ("gradient", "mean", "survival", "probability")
@@ -21,8 +29,15 @@ _FEW = 12
 class Curve(NamedTuple):
     """Arrays that start with the axes of the sweep."""
 
-    value: Any
-    spread: Any = None
+    value: ArrayLike
+    spread: ArrayLike | None = None
+
+    def taken(
+        self, canvas: Canvas, index: tuple[int, ...] | np.ndarray = ()
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Both, without the axes that `canvas` holds fixed, at `index`."""
+        value, spread = canvas.take(self.value), self.spread
+        return value[index], None if spread is None else canvas.take(spread)[index]
 
 
 def draw(result: Any, canvas: Canvas) -> None:
@@ -38,7 +53,7 @@ def draw(result: Any, canvas: Canvas) -> None:
         draw_field(result, canvas, kind)
 
 
-def draw_field(result: Any, canvas: Canvas, field: str) -> None:
+def draw_field(result: "Result", canvas: Canvas, field: str) -> None:
     """A real field whose axes are the sweep's, and at most one more that has a coordinate."""
     dims = array_fields(result)[field].metadata["dims"]
     series, label = _series(result, canvas, field, one=len(canvas.free) == 2)
@@ -50,7 +65,7 @@ def draw_field(result: Any, canvas: Canvas, field: str) -> None:
         draw_along(canvas, getattr(result, coordinates(result)[dims[1]]), series, dims[1], label)
 
 
-def _kinds(result: Any, canvas: Canvas) -> list[str]:
+def _kinds(result: "Result", canvas: Canvas) -> list[str]:
     """The fields that can be drawn, with the default first."""
     shapes = [("*",), *(("*", axis) for axis in coordinates(result))]
     kinds = [
@@ -83,14 +98,14 @@ def _series(result: Any, canvas: Canvas, field: str, one: bool) -> tuple[dict[st
         return {field.replace("_", " "): Curve(value, spread)}, label
     available = value.rows if isinstance(value, Pairs) else value
     names = canvas.names(available, 1) if one else canvas.names(available)
-    keys: dict[str, Any] = {name: name for name in names}
+    keys: dict[str, str | tuple[str, str]] = {name: name for name in names}
     if isinstance(value, Pairs):
         form = "∂{}/∂{}" if field == "gradient" else "{}, {}"
         keys = {form.format(a, b): (a, b) for a in names for b in value.columns}
     return {k: Curve(value[key], (spread or {}).get(key)) for k, key in keys.items()}, label
 
 
-def _paths(result: Any, canvas: Canvas) -> None:
+def _paths(result: "Paths | Jumps", canvas: Canvas) -> None:
     across = canvas.choice("against", ["time", *result.counts])
     phase = canvas.asked("against") and across in result.counts
     others = [name for name in result.counts if not (phase and name == across)]
@@ -113,7 +128,9 @@ def _paths(result: Any, canvas: Canvas) -> None:
     canvas.label(across, names[0] if phase and len(names) == 1 else "count")
 
 
-def _path(result: Any, canvas: Canvas, name: str, index: tuple[int, ...]) -> tuple[Any, Any]:
+def _path(
+    result: Any, canvas: Canvas, name: str, index: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     counts, failed = (canvas.take(a)[index] for a in (result.counts[name], result.status))
     if not hasattr(result, "t_max"):
         missing = (counts == -1) & bool(failed)
@@ -161,7 +178,7 @@ def _survival(result: Any, canvas: Canvas) -> None:
     canvas.ax.set_ylim(0, 1.03)
 
 
-def _empirical_survival(times: np.ndarray, t_max: float | None) -> tuple[Any, Any]:
+def _empirical_survival(times: np.ndarray, t_max: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Censored trajectories, whose time is NaN, survive to the end."""
     arrivals = np.sort(times[~np.isnan(times)])
     x = np.append(0.0, arrivals)
@@ -173,38 +190,38 @@ def _empirical_survival(times: np.ndarray, t_max: float | None) -> tuple[Any, An
 
 
 def draw_along(
-    canvas: Canvas, x: Any, series: Mapping[str, Curve], xlabel: str, ylabel: str
+    canvas: Canvas, x: ArrayLike, series: Mapping[str, Curve], xlabel: str, ylabel: str
 ) -> None:
     """Curves along the last axis of each series: one for each name at each point of the sweep."""
     curves = canvas.curves(list(series))
     banded = len(curves) <= _FEW
     for name, point, style in curves:
-        value, spread = (None if a is None else canvas.take(a)[point] for a in series[name])
+        value, spread = series[name].taken(canvas, point)
         _line(canvas.ax, np.asarray(x), value, spread if banded else None, style)
     canvas.label(xlabel, ylabel if banded else _without_spread(ylabel))
 
 
 def draw_over_sweep(canvas: Canvas, series: Mapping[str, Curve], ylabel: str) -> None:
     """One number per name and point: dots with no sweep, curves with one axis, a map with two."""
-    taken = {k: [None if a is None else canvas.take(a) for a in v] for k, v in series.items()}
     if len(canvas.free) > 2:
         raise canvas.too_many_axes(2)
     if len(canvas.free) == 2:
         if len(series) > 1:
             raise ModelError(f"plot: a map of two axes shows one of {list(series)}; name it.")
-        [(name, (value, _))] = taken.items()
-        _map(canvas, value, f"{_without_spread(ylabel)}: {name}")
+        [(name, curve)] = series.items()
+        _map(canvas, canvas.take(curve.value), f"{_without_spread(ylabel)}: {name}")
     elif canvas.free:
         [(axis, x)] = canvas.free.items()
         order = np.argsort(x)
-        for position, (name, arrays) in enumerate(taken.items()):
-            value, spread = (None if a is None else a[order] for a in arrays)
+        for position, (name, curve) in enumerate(series.items()):
+            value, spread = curve.taken(canvas, order)
             _line(canvas.ax, x[order], value, spread, canvas.style(name, position))
         if is_geometric(x):
             canvas.ax.set_xscale("log")
         canvas.label(axis, ylabel)
     else:
-        for position, (name, (value, spread)) in enumerate(taken.items()):
+        for position, (name, curve) in enumerate(series.items()):
+            value, spread = curve.taken(canvas)
             style = {"marker": "o", "capsize": 4} | canvas.style(name, position) | {"label": None}
             canvas.ax.errorbar([name], [value], None if spread is None else [spread], **style)
         canvas.ax.margins(x=0.3)
@@ -218,8 +235,8 @@ def draw_in_time(canvas: Canvas, series: Mapping[str, Curve], ylabel: str) -> No
         return
     moment = canvas.moment()
     instant = {
-        name: Curve(*(None if a is None else np.asarray(a)[..., moment] for a in arrays))
-        for name, arrays in series.items()
+        name: jax.tree.map(lambda array: np.asarray(array)[..., moment], curve)
+        for name, curve in series.items()
     }
     draw_over_sweep(canvas, instant, ylabel)
 
@@ -233,13 +250,16 @@ def _without_spread(label: str) -> str:
     return label.partition(" ± ")[0]
 
 
-def _line(ax: Any, x: np.ndarray, value: Any, spread: Any, style: dict[str, Any]) -> None:
-    ax.plot(x, value, **({"marker": "o", "markersize": 4} if len(x) <= _FEW else {}) | style)
+def _line(
+    ax: "Axes", x: np.ndarray, value: np.ndarray, spread: np.ndarray | None, style: Style
+) -> None:
+    markers: Style = {"marker": "o", "markersize": 4} if len(x) <= _FEW else {}
+    ax.plot(x, value, **markers | style)
     if spread is not None:
         ax.fill_between(x, value - spread, value + spread, color=style["color"], alpha=0.2, lw=0)
 
 
-def _map(canvas: Canvas, value: Any, label: str) -> None:
+def _map(canvas: Canvas, value: np.ndarray, label: str) -> None:
     (x_name, x), (y_name, y) = canvas.free.items()
     ordered = value[np.ix_(np.argsort(x), np.argsort(y))]
     mesh = canvas.ax.pcolormesh(_edges(x), _edges(y), ordered.T, cmap=COLOUR_MAP)

@@ -1,11 +1,11 @@
 """The answers to the questions. A field that a method cannot give is None."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from saltus.errors import ModelError
+from saltus.network.evaluate import Numeric
 from saltus.network.starts import EndOfRun, PerTrajectory, set_by_events
 from saltus.results.base import Result, array, record, setting
 from saltus.results.named import Named, Pairs
@@ -15,13 +15,13 @@ from saltus.results.named import Named, Pairs
 class Paths(Result):
     """Trajectories at fixed times, from `simulate`."""
 
-    times: Any = array("time")
-    counts: Named = array("*", "trajectory", "time")
+    times: np.ndarray = array("time")
+    counts: Named[np.ndarray] = array("*", "trajectory", "time")
     """Integers (floats for `Langevin` and observables). After a failure: -1, or NaN."""
-    jumps: Any = array("*", "trajectory")
+    jumps: np.ndarray = array("*", "trajectory")
     """Reactions fired; for `TauLeap` and `Langevin`, steps taken."""
-    status: Any = array("*", "trajectory")
-    final_params: Named | None = array("*", "trajectory", default=None)
+    status: np.ndarray = array("*", "trajectory")
+    final_params: Named[np.ndarray] | None = array("*", "trajectory", default=None)
     """The last value of each parameter that events set."""
     overridden: tuple[str, ...] | None = setting(None)
     """Those of them that the call gave in `params=`."""
@@ -41,18 +41,18 @@ class Jumps(Result):
     """
 
     t_max: float = setting()
-    times: Any = array("*", "trajectory", "jump")
-    reaction: Any = array("*", "trajectory", "jump")
+    times: np.ndarray = array("*", "trajectory", "jump")
+    reaction: np.ndarray = array("*", "trajectory", "jump")
     """An index into `network.reactions`; -1 for the start, an event, a leap or padding."""
-    counts: Named = array("*", "trajectory", "jump")
+    counts: Named[np.ndarray] = array("*", "trajectory", "jump")
     """The state just after each jump."""
-    length: Any = array("*", "trajectory")
+    length: np.ndarray = array("*", "trajectory")
     """How many entries are not padding."""
-    jumps: Any = array("*", "trajectory")
-    status: Any = array("*", "trajectory")
-    final_counts: Named | None = array("*", "trajectory", default=None)
+    jumps: np.ndarray = array("*", "trajectory")
+    status: np.ndarray = array("*", "trajectory")
+    final_counts: Named[np.ndarray] | None = array("*", "trajectory", default=None)
     """From `TauLeap` and `Langevin`, the counts at `t_max`, which may lie inside a step."""
-    final_params: Named | None = array("*", "trajectory", default=None)
+    final_params: Named[np.ndarray] | None = array("*", "trajectory", default=None)
     """The last value of each parameter that events set."""
     overridden: tuple[str, ...] | None = setting(None)
     """Those of them that the call gave in `params=`."""
@@ -73,32 +73,34 @@ class Statistics(Result):
     A statistic that a failed trajectory or solve should have entered is NaN.
     """
 
-    times: Any = array("time")
-    mean: Named = array("*", "time")
-    variance: Named | None = array("*", "time", default=None)
+    times: Numeric = array("time")
+    mean: Named[Numeric] = array("*", "time")
+    variance: Named[Numeric] | None = array("*", "time", default=None)
     covariance: Pairs | None = array("*", "time", default=None)
-    stderr: Named | None = array("*", "time", default=None)
+    stderr: Named[Numeric] | None = array("*", "time", default=None)
     """The sampling error of `mean`."""
-    distribution: Named | None = array("*", "time", "{}_count", default=None)
+    distribution: Named[Numeric] | None = array("*", "time", "{}_count", default=None)
     """P(count = 0, 1, ..., the limit asked for)."""
-    mass_above: Named | None = array("*", "time", default=None)
+    mass_above: Named[Numeric] | None = array("*", "time", default=None)
     """The probability of a count above that limit."""
-    status: Any = array("*")
-    failures: Any = array("*", default=None)
+    status: Numeric = array("*")
+    failures: np.ndarray | None = array("*", default=None)
     """How many trajectories failed."""
-    lost_probability: Any = array("*", "time", default=None)
+    lost_probability: Numeric | None = array("*", "time", default=None)
     """What a truncated state space has lost."""
-    nodes: Named | None = array("*", "time", "node", default=None)
+    nodes: Named[Numeric] | None = array("*", "time", "node", default=None)
     """From `FokkerPlanck`: the counts at each node of its mesh."""
-    density: Any = array("*", "time", "node", default=None)
-    node_probability: Any = array("*", "time", "node", default=None)
+    density: Numeric | None = array("*", "time", "node", default=None)
+    node_probability: Numeric | None = array("*", "time", "node", default=None)
     """Sums to 1. Unlike `density`, it includes what sits on the edges of the mesh."""
-    group_size: Any = array("group", default=None)
+    group_size: np.ndarray | None = array("group", default=None)
     """The trajectories fall into independent groups, whose spread gives `fit` its errors."""
-    group_mean: Named | None = array("*", "group", "time", default=None)
+    group_mean: Named[Numeric] | None = array("*", "group", "time", default=None)
     group_covariance: Pairs | None = array("*", "group", "time", default=None)
     """About the mean of all groups, over `group_size`: a plain average over trajectories."""
-    group_distribution: Named | None = array("*", "group", "time", "{}_count", default=None)
+    group_distribution: Named[Numeric] | None = array(
+        "*", "group", "time", "{}_count", default=None
+    )
 
     @property
     def variance_stderr(self) -> Named | None:
@@ -113,25 +115,25 @@ class Stationary(Result):
     given: str | None = setting(None)
     burn_in: float | None = setting(None)
     duration: float | None = setting(None)
-    mean: Named = array("*")
-    variance: Named | None = array("*", default=None)
+    mean: Named[Numeric] = array("*")
+    variance: Named[Numeric] | None = array("*", default=None)
     covariance: Pairs | None = array("*", default=None)
-    stderr: Named | None = array("*", default=None)
-    distribution: Named | None = array("*", "{}_count", default=None)
-    mass_above: Named | None = array("*", default=None)
-    extinction_rate: Any = array("*", default=None)
+    stderr: Named[Numeric] | None = array("*", default=None)
+    distribution: Named[Numeric] | None = array("*", "{}_count", default=None)
+    mass_above: Named[Numeric] | None = array("*", default=None)
+    extinction_rate: Numeric | None = array("*", default=None)
     """With `given`, the rate at which the condition stops holding."""
-    extinction_rate_stderr: Any = array("*", default=None)
-    status: Any = array("*")
-    failures: Any = array("*", default=None)
-    lost_probability: Any = array("*", default=None)
-    nodes: Named | None = array("*", "node", default=None)
-    density: Any = array("*", "node", default=None)
-    node_probability: Any = array("*", "node", default=None)
-    group_size: Any = array("group", default=None)
-    group_mean: Named | None = array("*", "group", default=None)
+    extinction_rate_stderr: np.ndarray | None = array("*", default=None)
+    status: Numeric = array("*")
+    failures: np.ndarray | None = array("*", default=None)
+    lost_probability: Numeric | None = array("*", default=None)
+    nodes: Named[Numeric] | None = array("*", "node", default=None)
+    density: Numeric | None = array("*", "node", default=None)
+    node_probability: Numeric | None = array("*", "node", default=None)
+    group_size: np.ndarray | None = array("group", default=None)
+    group_mean: Named[Numeric] | None = array("*", "group", default=None)
     group_covariance: Pairs | None = array("*", "group", default=None)
-    group_distribution: Named | None = array("*", "group", "{}_count", default=None)
+    group_distribution: Named[Numeric] | None = array("*", "group", "{}_count", default=None)
 
     @property
     def variance_stderr(self) -> Named | None:
@@ -149,38 +151,38 @@ class FirstPassage(Result):
     until: tuple[tuple[str, str], ...] = setting()
     """(outcome, condition). Where several hold at once, the first listed is the outcome."""
     t_max: float | None = setting(None)
-    probability: Named = array("*", by="outcome")
-    probability_stderr: Named | None = array("*", default=None, by="outcome")
-    censored: Any = array("*")
-    mean_time: Any = array("*")
-    mean_time_stderr: Any = array("*", default=None)
-    mean_time_to: Named = array("*", by="outcome")
-    mean_time_to_stderr: Named | None = array("*", default=None, by="outcome")
-    times: Any = array("time", default=None)
-    survival: Any = array("*", "time", default=None)
+    probability: Named[Numeric] = array("*", by="outcome")
+    probability_stderr: Named[Numeric] | None = array("*", default=None, by="outcome")
+    censored: Numeric = array("*")
+    mean_time: Numeric = array("*")
+    mean_time_stderr: np.ndarray | None = array("*", default=None)
+    mean_time_to: Named[Numeric] = array("*", by="outcome")
+    mean_time_to_stderr: Named[Numeric] | None = array("*", default=None, by="outcome")
+    times: Numeric | None = array("time", default=None)
+    survival: Numeric | None = array("*", "time", default=None)
     """The probability that no condition has held by each of `times`."""
-    time: Any = array("*", "trajectory", default=None, alias="hitting_time")
+    time: np.ndarray | None = array("*", "trajectory", default=None, alias="hitting_time")
     """Each trajectory's hitting time; NaN if it was censored or failed."""
-    outcome: Any = array("*", "trajectory", default=None, alias="outcome_index")
+    outcome: np.ndarray | None = array("*", "trajectory", default=None, alias="outcome_index")
     """An index into `until`; -1 if the trajectory was censored or failed."""
-    jumps: Any = array("*", "trajectory", default=None)
-    status: Any = array("*", "trajectory")
+    jumps: np.ndarray | None = array("*", "trajectory", default=None)
+    status: Numeric | int = array("*", "trajectory")
     """Per trajectory from a sampling method, and per sweep point from a theory method."""
-    lost_probability: Any = array("*", default=None)
+    lost_probability: Numeric | None = array("*", default=None)
 
 
 @record
 class Sensitivity(Result):
     """Derivatives of ensemble means with respect to parameters, from `sensitivity`."""
 
-    times: Any = array("time")
-    mean: Named = array("*", "time")
+    times: np.ndarray = array("time")
+    mean: Named[np.ndarray] = array("*", "time")
     gradient: Pairs = array("*", "time")
     """Indexed by species and parameter."""
     stderr: Pairs = array("*", "time")
     """The sampling error of `gradient`."""
-    status: Any = array("*")
-    failures: Any = array("*")
+    status: np.ndarray = array("*")
+    failures: np.ndarray = array("*")
 
 
 def _final(
@@ -194,7 +196,7 @@ def _final(
 
 
 def _variance_stderr(result: Statistics | Stationary) -> Named | None:
-    if result.group_covariance is None:
+    if result.group_covariance is None or result.group_size is None:
         return None
     by_group = np.diagonal(result.group_covariance.matrix, axis1=-2, axis2=-1)
     by_group = np.moveaxis(by_group, len(result.shape), -1)

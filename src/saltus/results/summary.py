@@ -4,15 +4,20 @@ import dataclasses
 import sys
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import Status
 from saltus.method import Method
 from saltus.results.fields import array_fields, coordinates, is_batched, settings, sweep_values
 from saltus.results.named import Pairs
+
+if TYPE_CHECKING:
+    from saltus.results.base import Result
+
 
 _HEADLINES = ("counts", "mean", "extinction_rate", "probability", "mean_time", "gradient")
 _SHOWN_ELSEWHERE = ("network", "method", "shape", "seed", "n", "overridden")
@@ -21,7 +26,7 @@ _NEGLIGIBLE = 1e-12
 """Theory methods find a probability that should be zero only up to rounding."""
 
 
-def describe(result: Any, answer: Callable[[], list[str]]) -> str:
+def describe(result: "Result", answer: Callable[[], list[str]]) -> str:
     call = [method_text(result.method)]
     call += [f"{k}={v}" for k in ("n", "seed") if (v := getattr(result, k)) is not None]
     lines = [
@@ -59,7 +64,7 @@ def method_text(method: Method) -> str:
     return f"{type(method).__name__}({', '.join(changed)})"
 
 
-def headlines(result: Any) -> list[str]:
+def headlines(result: "Result") -> list[str]:
     """A line for each main field, or for the first few of a record that has none of those."""
     fields = [k for k in array_fields(result) if k not in (*coordinates(result).values(), "status")]
     brief = [name for name in fields if not isinstance(getattr(result, name), Pairs)]
@@ -72,7 +77,7 @@ def field_line(result: Any, name: str) -> str:
     value, error = getattr(result, name), standard_error(result, name)
     final = array_fields(result)[name].metadata["dims"][-1:] == ("time",)
 
-    def text(values: Any, errors: Any) -> str:
+    def text(values: ArrayLike, errors: ArrayLike | None) -> str:
         index = (..., -1) if final else ...
         values = np.asarray(values)[index]
         if errors is None or values.size != 1:
@@ -92,13 +97,13 @@ def field_line(result: Any, name: str) -> str:
     return f"{title}: {', '.join(parts + more)}"
 
 
-def standard_error(result: Any, name: str) -> Any:
+def standard_error(result: "Result", name: str) -> Any:
     """The field that holds the sampling error of the field `name`, or None."""
     owner = "gradient" if hasattr(result, "gradient") else "mean"
     return getattr(result, "stderr" if name == owner else f"{name}_stderr", None)
 
 
-def span(values: Any) -> str:
+def span(values: ArrayLike) -> str:
     """One number, or the range of many."""
     values = np.ravel(values)
     if values.dtype.kind == "b" and values.size != 1:
@@ -113,12 +118,12 @@ def span(values: Any) -> str:
     return " to ".join(dict.fromkeys(ends)) + (" (some NaN)" if known.size < values.size else "")
 
 
-def _is_concrete(leaf: Any) -> bool:
+def _is_concrete(leaf: object) -> bool:
     kinds = np.ndarray | np.generic | jax.Array | int | float | complex
     return isinstance(leaf, kinds) and not isinstance(leaf, jax.core.Tracer)
 
 
-def _setting_text(value: Any) -> str:
+def _setting_text(value: object) -> str:
     if not isinstance(value, tuple):
         return method_text(value) if isinstance(value, Method) else str(value)
     return ", ".join(
@@ -129,8 +134,8 @@ def _setting_text(value: Any) -> str:
     )
 
 
-def _axes(result: Any) -> list[str]:
-    def extent(values: Any) -> str:
+def _axes(result: "Result") -> list[str]:
+    def extent(values: np.ndarray) -> str:
         return span(values) + (f" ({len(values)} values)" if len(values) > 1 else "")
 
     swept = [f"{k} = {extent(v)}" for k, v in zip(result.axes, sweep_values(result), strict=True)]
@@ -151,7 +156,7 @@ def _doubts(result: Any) -> list[str]:
     return lines
 
 
-def _failures(result: Any) -> list[str]:
+def _failures(result: "Result") -> list[str]:
     status = np.asarray(getattr(result, "status", Status.OK))
     if not status.any():
         return []

@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from saltus.sampling.model import Model
+
+S = TypeVar("S")
+I = TypeVar("I")
 
 # The attributes are no stable contract, and a later XLA gets a slower loop rather than a crash.
 _ROUTINES_ARE_TESTED = jax.__version_info__ < (0, 13)
@@ -33,7 +36,7 @@ class Backend:
     """Whether to ask XLA for what `compiler_options` and `as_one_routine` describe."""
 
     @property
-    def compiler_options(self) -> dict[str, Any]:
+    def compiler_options(self) -> dict[str, int | str]:
         if not self.tuned:
             return {}
         return {
@@ -47,8 +50,8 @@ class Backend:
         }
 
     def as_one_routine(
-        self, function: Callable[..., Any], state: Any, inputs: Any, *more: Any
-    ) -> tuple[Any, Any]:
+        self, function: Callable[..., S], state: S, inputs: I, *more: Array
+    ) -> tuple[S, I]:
         """`function(state, inputs, *more)`, on a CPU as a single piece of machine code.
 
         Otherwise XLA's runtime dispatches each fused loop of each step by itself, which costs
@@ -58,14 +61,14 @@ class Backend:
         if not (self.tuned and _ROUTINES_ARE_TESTED):
             return function(state, inputs, *more), inputs
 
-        def routine(state: Any, inputs: Any, *more: Any) -> tuple[Any, Any]:
+        def routine(state: S, inputs: I, *more: Array) -> tuple[S, I]:
             return function(state, inputs, *more), lax.optimization_barrier(inputs)
 
         [first, *rest], tree = jax.tree.flatten(jax.jit(routine)(state, inputs, *more))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(tree, [first, *rest])
 
-    def put(self, buffer: Any, index: Any, rows: Any, add: bool = False) -> Any:
+    def put(self, buffer: Array, index: Array, rows: Array, add: bool = False) -> Array:
         """Write or add `rows` to `buffer`. An index of -1 is for a row that is not wanted."""
         index, rows = index.reshape(-1), rows.reshape(-1, buffer.shape[1])
         spare = len(buffer) - 1
@@ -74,13 +77,13 @@ class Backend:
             return place.add(rows, mode="drop") if add else place.set(rows, mode="drop")
         index = jnp.where(index < 0, spare, index)
 
-        def put_one(k: Any, buffer: Any) -> Any:  # a single routine cannot hold a scatter
+        def put_one(k: Array, buffer: Array) -> Array:  # a single routine cannot hold a scatter
             at, row = element(index, k), element(rows, k)
             return replaced(buffer, at, row + element(buffer, at) if add else row)
 
         return lax.fori_loop(0, len(index), put_one, buffer)
 
-    def count_before(self, flags: Any) -> Any:
+    def count_before(self, flags: Array) -> Array:
         """How many of the flags before each one are set."""
         flags = flags.astype(jnp.int32)
         if not self.native:
@@ -88,13 +91,13 @@ class Backend:
         return lax.scan(lambda count, flag: (count + flag, count), jnp.int32(0), flags)[1]
 
 
-def element(array: Any, index: Any, axis: int = 0) -> Any:
+def element(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(
         array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False
     )
 
 
-def replaced(array: Any, index: Any, value: Any, axis: int = 0) -> Any:
+def replaced(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(
         array, value, index, axis % array.ndim, allow_negative_indices=False
     )

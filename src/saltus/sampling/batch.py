@@ -1,18 +1,19 @@
 """A run of consecutive trajectories: all that a worker needs to simulate them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError
 from saltus.execution.workers import Worker
 from saltus.network.counts import checked_counts
 from saltus.network.evaluate import evaluate
 from saltus.network.network import Network
-from saltus.network.starts import quantiles
+from saltus.network.starts import Distribution, quantiles
 from saltus.sampling.backend import backend_for
 from saltus.sampling.collector import Chunk, Collector
 from saltus.sampling.failures import TrajectoryFailed, diagnose
@@ -59,9 +60,9 @@ class Batch:
     raises: bool
     start: int
     stop: int
-    per_point: Mapping[str, Any]
+    per_point: Mapping[str, np.ndarray]
     """Each parameter and initial count: one number, or one for each point of this batch."""
-    per_trajectory: Mapping[str, Any]
+    per_trajectory: Mapping[str, np.ndarray | Distribution]
     """Initial values that override those: an array, or a law to draw from."""
 
     def __len__(self) -> int:
@@ -78,7 +79,7 @@ class Batch:
         return np.zeros(((self.stop - 1) // self.n - self.start // self.n + 1, 2))
 
     @functools.cached_property
-    def values(self) -> dict[str, Any]:
+    def values(self) -> dict[str, np.ndarray]:
         """Each parameter and initial count: one number, or one for each trajectory."""
         local = self.ids[0] - self.start // self.n
         values = {name: v[local] if np.ndim(v) else v for name, v in self.per_point.items()}
@@ -89,7 +90,7 @@ class Batch:
             values[name] = counts
         return values
 
-    def _drawn(self, species: str, law: Any) -> np.ndarray:
+    def _drawn(self, species: str, law: Distribution) -> np.ndarray:
         point, number = (ids.astype(np.uint32) for ids in self.ids)
         key = threefry(tuple(seed_key(self.seed)[:, None]), (number, point))
         counter = np.array([[self.network.species_index[species]], [START_STREAM]], np.uint32)
@@ -101,8 +102,12 @@ class Batch:
         return np.array([np.broadcast_to(self.values[name], len(self)) for name in variables]).T
 
     def outputs(
-        self, variables: tuple[str, ...], states: np.ndarray, times: Any, owner: Any = slice(None)
-    ) -> list[Any]:
+        self,
+        variables: tuple[str, ...],
+        states: np.ndarray,
+        times: np.ndarray,
+        owner: np.ndarray | slice = slice(None),
+    ) -> list[np.ndarray]:
         """Each species and observable, from `states` of shape (rows, times, variables).
 
         `owner` gives each row's trajectory, if there is not one row for each.
@@ -118,9 +123,9 @@ class Batch:
         collector: Collector,
         lowered: Lowered,
         worker: Worker,
-        times: Any,
+        times: Sequence[float] | np.ndarray,
         *,
-        places: tuple[Any, ...] = (),
+        places: tuple[np.ndarray | int, ...] = (),
         output_rows: int = 0,
         least_rows: int = 0,
         stage: Stage = Stage(),  # noqa: B008 (immutable)
@@ -132,8 +137,8 @@ class Batch:
         backend = backend_for(worker.platform, model)
         rows = max(backend.trajectories, least_rows)
         starts = (self.starts(model.variables) if stage.state is None else stage.state).T
-        chunk = Chunk(
-            count=np.int32(len(self)),
+        inputs: dict[str, Any] = dict(  # NumPy's here, and JAX's inside the kernel
+            size=np.int32(len(self)),
             seed=seed_key(self.seed, stage.number),
             max_jumps=np.float64(self.max_jumps),
             start_time=np.float64(stage.time),
@@ -160,15 +165,17 @@ class Batch:
             Monitored(collector.step, collector, monitor) if monitor else collector, backend
         )
         output, endings = run_kernel(
-            loop, chunk, output_rows, worker, inspect if self.raises else None
+            loop, Chunk(**inputs), output_rows, worker, inspect if self.raises else None
         )
         if monitor:
             endings, reports = np.split(endings, [-2], axis=1)
             np.maximum.at(self.stiffness, self.ids[0] - self.ids[0][0], reports)
         return self._outcome(output, endings, len(starts))
 
-    def _table(self, rows: int, width: int, columns: Any, dtype: Any) -> np.ndarray:
-        table = np.zeros((rows, max(width, 1)), dtype)
+    def _table(
+        self, rows: int, width: int, columns: Iterable[ArrayLike], dtype: type
+    ) -> np.ndarray:
+        table: np.ndarray = np.zeros((rows, max(width, 1)), dtype)
         for k, column in enumerate(columns):
             table[: len(self), k] = column
         return table
@@ -180,7 +187,9 @@ class Batch:
         status = endings[:, STATUS].astype(np.int8)
         return BatchResult(output, status, jumps, endings[:, TIME], state, summary)
 
-    def raise_failure(self, outcome: BatchResult, variables: tuple[str, ...], times: Any) -> None:
+    def raise_failure(
+        self, outcome: BatchResult, variables: tuple[str, ...], times: Sequence[float] | np.ndarray
+    ) -> None:
         """Raise for the first failure, if there is one and failures are not merely flagged."""
         if not (self.raises and outcome.status.any()):
             return

@@ -10,7 +10,7 @@ from saltus.network.expression import Name, names_in
 from saltus.network.network import Network
 from saltus.network.reaction import Event
 from saltus.network.starts import Carried, Clock, Distribution, PerTrajectory, set_by_events
-from saltus.network.sweep import Sweep
+from saltus.network.sweep import Overrides, Sweep
 from saltus.sampling.methods import Sampler
 
 
@@ -105,5 +105,5 @@ def with_spent_triggers(
     return network.replaced(events=events, params=params), flags
 
 
-def overridden_params(network: Network, params: Mapping[str, object] | None) -> tuple[str, ...]:
+def overridden_params(network: Network, params: Overrides) -> tuple[str, ...]:
     return tuple(name for name in set_by_events(network) if name in (params or ()))

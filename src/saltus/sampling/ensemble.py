@@ -19,8 +19,8 @@ from saltus.execution.workers import Arrays, Resources, Worker, make_resources
 from saltus.network.counts import checked_counts
 from saltus.network.network import Network
 from saltus.network.serial import fingerprint
-from saltus.network.starts import PerTrajectory, describe, quantiles, split_init
-from saltus.network.sweep import Sweep, make_sweep
+from saltus.network.starts import Distribution, PerTrajectory, describe, quantiles, split_init
+from saltus.network.sweep import Overrides, Sweep, make_sweep
 from saltus.results.base import origin
 from saltus.sampling.backend import Backend, backend_for
 from saltus.sampling.batch import Batch
@@ -43,14 +43,14 @@ class BatchQuestion(Protocol):
     def run(self, batch: Batch, worker: Worker) -> Arrays:
         """Simulate a batch, and reduce it to what the answer needs."""
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         """The question as JSON. Checkpoints hold this, and the arrays of `run`, for good."""
 
 
 @dataclass(eq=False)
 class Ensemble:
     sweep: Sweep
-    varied: Mapping[str, Any]
+    varied: Mapping[str, PerTrajectory | Distribution]
     method: Sampler
     n: int
     seed: int | None
@@ -74,7 +74,7 @@ class Ensemble:
         """(total, ...) as (*sweep, n, ...)."""
         return array.reshape(*self.sweep.shape, self.n, *array.shape[1:])
 
-    def by_point(self, array: np.ndarray) -> Any:
+    def by_point(self, array: np.ndarray) -> np.ndarray:
         """(points, ...) as (*sweep, ...)."""
         return array.reshape(self.sweep.shape + array.shape[1:])[()]
 
@@ -128,24 +128,26 @@ class Ensemble:
                 ) from None
         warn_if_stiff(stiffness, self.sweep, self.method)
 
-    def _per_point(self) -> dict[str, Any]:
+    def _per_point(self) -> dict[str, np.ndarray]:
         sweep, whole = self.sweep, self.method.whole_counts
         starts = {s: sweep.start(s, whole) for s in self.network.species if s not in self.varied}
         return {k: sweep.flat(v) if v.ndim else v[()] for k, v in (sweep.params | starts).items()}
 
-    def _batch(self, start: int, stop: int, per_point: Mapping[str, Any]) -> Batch:
+    def _batch(self, start: int, stop: int, per_point: Mapping[str, np.ndarray]) -> Batch:
         assert self.seed is not None
         points = slice(start // self.n, (stop - 1) // self.n + 1)
-        per_trajectory = dict(self.varied)
+        per_trajectory: dict[str, np.ndarray | Distribution] = {}
         for name, value in self.varied.items():
             if isinstance(value, PerTrajectory):
                 counts = np.broadcast_to(value.counts, (*self.sweep.shape, self.n))
                 per_trajectory[name] = counts.flat[start:stop]
+            else:
+                per_trajectory[name] = value
         own = {name: v[points] if np.ndim(v) else v for name, v in per_point.items()}
         settings = self.n, self.seed, self.max_jumps, self.raises
         return Batch(self.network, self.method, *settings, start, stop, own, per_trajectory)
 
-    def _identity(self, per_point: Mapping[str, Any]) -> dict[str, Any]:
+    def _identity(self, per_point: Mapping[str, np.ndarray]) -> dict[str, object]:
         probes = np.linspace(0, 1, 1001)[1:-1]
         varied = {
             name: value.counts if isinstance(value, PerTrajectory) else quantiles(value, probes)
@@ -175,7 +177,7 @@ def _answer(batch: Batch, question: BatchQuestion, worker: Worker) -> Arrays:
     return chunk | {"stiffness": batch.stiffness} if batch.stiffness.any() else chunk
 
 
-def digest(arrays: Mapping[str, Any]) -> str:
+def digest(arrays: Mapping[str, np.ndarray]) -> str:
     summary = hashlib.sha256()
     for name in sorted(arrays):
         summary.update(f"{name}:{np.size(arrays[name])}:".encode())
@@ -185,15 +187,15 @@ def digest(arrays: Mapping[str, Any]) -> str:
 
 def make_ensemble(
     network: Network,
-    params: Any,
-    init: Any,
+    params: Overrides,
+    init: Overrides,
     method: Sampler,
     default_n: int,
     *,
-    n: Any,
-    seed: Any,
-    max_jumps: Any,
-    on_failure: Any,
+    n: int | None,
+    seed: int | None,
+    max_jumps: int | None,
+    on_failure: str | None,
     **resources: Any,
 ) -> Ensemble:
     """Check the arguments that all sampling questions share."""
@@ -236,5 +238,5 @@ def make_ensemble(
     )
 
 
-def checked_max_jumps(max_jumps: Any) -> int:
+def checked_max_jumps(max_jumps: int | None) -> int:
     return whole_number(DEFAULT_MAX_JUMPS if max_jumps is None else max_jumps, "max_jumps", 0)

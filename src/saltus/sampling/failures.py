@@ -1,7 +1,6 @@
 """From a failed trajectory's last state to a message that names the cause and the fix."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -21,9 +20,9 @@ class TrajectoryFailed(Exception):
 def diagnose(
     network: Network,
     status: int,
-    values: Mapping[str, Any],
+    values: Mapping[str, np.ndarray],
     t: float,
-    times: Any,
+    times: Sequence[float] | np.ndarray,
     jumps: int,
     max_jumps: int,
 ) -> str:
@@ -60,13 +59,13 @@ def diagnose(
     )
 
 
-def _rates(network: Network, values: Mapping[str, Any], t: float) -> np.ndarray:
+def _rates(network: Network, values: Mapping[str, np.ndarray], t: float) -> np.ndarray:
     reactions = network.reactions if len(network.reactions) <= MAX_REACTIONS else ()
     return np.array([evaluate(propensity_expression(r, network), values, t, np) for r in reactions])
 
 
 def _invalid_propensity(
-    network: Network, values: Mapping[str, Any], times: list[float], state: str
+    network: Network, values: Mapping[str, np.ndarray], times: list[float], state: str
 ) -> str:
     rounded = {**values, **{name: np.round(values[name]) for name in network.species}}
     fix = "Propensities must be finite and not negative: check its parameters, or use max(0, ...)."
@@ -82,7 +81,7 @@ def _invalid_propensity(
 
 
 def _event_failure(
-    network: Network, status: Status, values: Mapping[str, Any], t: float, where: str
+    network: Network, status: Status, values: Mapping[str, np.ndarray], t: float, where: str
 ) -> str:
     triggered = [e for e in network.events if holds(e.when, values, t, np)] or network.events
     if status == Status.EVENT_LOOP:

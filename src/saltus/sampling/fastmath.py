@@ -5,26 +5,25 @@ function cost several times the rest of a step.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     return getattr(jnp, name)
 
 
 @jax.custom_jvp
-def log(x: Any) -> Any:
+def log(x: Array) -> Array:
     x = jnp.asarray(x, jnp.float64)
     bits = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_HALF
     mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) + _ROOT_HALF, jnp.float64)
     z = (mantissa - 1) / (mantissa + 1)
-    series: Any = 0.0
+    series: Array | float = 0.0
     for odd in range(19, 0, -2):  # log(m) = 2 atanh(z), and |z| < 0.172
         series = series * (z * z) + 2 / odd
     finite = (bits >> 52).astype(jnp.float64) * math.log(2) + series * z
@@ -36,7 +35,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.custom_jvp
-def power(base: Any, exponent: Any) -> Any:
+def power(base: Array, exponent: Array) -> Array:
     size = jnp.where(exponent == 0, 1.0, jnp.exp(exponent * log(jnp.abs(base))))
     whole = jnp.floor(exponent) == exponent
     # 2^3 must be 8 exactly, or 2^3 - 8 could be a negative rate.

@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,9 @@ _compiling = threading.Lock()
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(loop: Loop, chunk: Chunk, output_rows: int, device: Any) -> tuple[Any, LoopState]:
+def _compiled(
+    loop: Loop, chunk: Chunk, output_rows: int, device: jax.Device
+) -> tuple[jax.stages.Compiled, LoopState]:
     """The kernel, and the shapes of its state."""
     shapes = loop.shapes(chunk, output_rows)
     here = jax.sharding.make_single_device_sharding(device)
@@ -58,10 +59,10 @@ def run_kernel(
     """The output, and each trajectory's ending. `inspect` sees the endings after every slice."""
     device = worker.device
     with kernel_settings():
-        shapes = Chunk(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in chunk))
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), chunk)
         with _compiling:
             kernel, blank = _compiled(loop, shapes, output_rows, device)
-        count = int(chunk.count)
+        count = int(chunk.size)
         state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
         budget, solo = _first_budget(loop), -1
         while True:

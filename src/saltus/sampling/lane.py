@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from saltus.errors import Status
 from saltus.network.counts import MAX_COUNT
@@ -32,20 +33,20 @@ _STREAM_BITS = 16
 
 class Lane(NamedTuple):
     x: Any
-    t: Any
+    t: Array
     """When the last move ended."""
     coef: Any
     key: Words
     draws: Words
     """How many moves have been made: the low and the high word."""
-    noise: Any
+    noise: Array
     """The two words of stream 0 for the next proposal, drawn a step ahead."""
-    idle: Any
+    idle: Array
     """How many of the moves were not jumps."""
     move: Any
     """The move that has been proposed and not yet made, in whatever form its step likes."""
 
-    def random(self, stream: Any) -> Words:
+    def random(self, stream: ArrayLike) -> Words:
         """More random words for this proposal, from streams 1 to 2^16 - 1."""
         low, high = self.draws
         return traced_threefry(
@@ -53,11 +54,11 @@ class Lane(NamedTuple):
         )
 
     @property
-    def moves(self) -> Any:
+    def moves(self) -> Array:
         return self.draws[0].astype(jnp.float64) + self.draws[1].astype(jnp.float64) * 2.0**32
 
     @property
-    def jumps(self) -> Any:
+    def jumps(self) -> Array:
         return jnp.maximum(self.moves - self.idle, 0.0)
 
 
@@ -75,15 +76,15 @@ class Step:
     idles: ClassVar[bool] = True
     """Whether any move but the first can be something other than a jump."""
 
-    def start(self, lane: Lane, fresh: Any) -> Any:
+    def start(self, lane: Lane, fresh: Array) -> object:
         """A move that does nothing and ends at once. `fresh` is false when a path is continued."""
         raise NotImplementedError
 
-    def propose(self, lane: Lane) -> Any:
+    def propose(self, lane: Lane) -> object:
         """The next move."""
         raise NotImplementedError
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         """When the proposed move ends: NaN if there can be none, for the reason in `fault`."""
         raise NotImplementedError
 
@@ -91,7 +92,7 @@ class Step:
         """The earliest output time that shows the proposed move."""
         return self.end(lane)
 
-    def fired(self, lane: Lane) -> Any:
+    def fired(self, lane: Lane) -> Array:
         """What the proposed move does: a reaction's number, LEAP, EVENT or NOTHING."""
         raise NotImplementedError
 
@@ -99,14 +100,14 @@ class Step:
         """The lane after the proposed move."""
         return lane._replace(x=self.model.fire(lane.x, self.fired(lane)), t=self.end(lane))
 
-    def commit_where(self, go: Any, lane: Lane) -> Lane:
+    def commit_where(self, go: Array, lane: Lane) -> Lane:
         return masked(go, self.commit(lane), lane)
 
-    def state_at(self, lane: Lane, time: Any) -> Any:
+    def state_at(self, lane: Lane, time: Array) -> Any:
         """The state at a time from `lane.t` up to the end of the proposed move."""
         return lane.x
 
-    def row(self, lane: Lane, time: Any) -> Any:
+    def row(self, lane: Lane, time: Array) -> Array:
         """What to record at such a time."""
         return self.model.stack(self.state_at(lane, time))
 
@@ -118,7 +119,7 @@ class Step:
         """Whether a condition that the question watches is met."""
         return holds(condition, self.model.values(lane.x, lane.coef), lane.t)
 
-    def fault(self, lane: Lane, time: Any) -> Any:
+    def fault(self, lane: Lane, time: Array) -> Array:
         """Why the lane cannot go on to `time`, or Status.OK."""
         return status_if(jnp.isnan(self.end(lane)), Status.INVALID_PROPENSITY)
 
@@ -128,15 +129,15 @@ def unwrapped(lane: Lane) -> Lane:
     return lane._replace(move=lane.move.inner)
 
 
-def status_if(failed: Any, status: Status, otherwise: Any = Status.OK) -> Any:
+def status_if(failed: Array, status: Status, otherwise: ArrayLike = Status.OK) -> Array:
     return jnp.where(failed, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
-def masked(mask: Any, new: T, old: T) -> T:
+def masked(mask: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(mask, a, b), new, old)
 
 
-def new_lane(step: Step, x: Any, coef: Any, key: Words, t: Any, fresh: Any) -> Lane:
+def new_lane(step: Step, x: Array, coef: Array, key: Words, t: Array, fresh: Array) -> Lane:
     zero, split = jnp.uint32(0), step.model.split
     idle = jnp.float64(0 if step.idles else 1)
     lane = Lane(split(x), t, split(coef), key, (zero, zero), jnp.zeros(2, jnp.uint32), idle, None)
@@ -149,7 +150,7 @@ def with_noise(lane: Lane) -> Lane:
     return lane._replace(noise=jnp.where(np.array([True, False]), *lane.random(0)))
 
 
-def advance(step: Step, lane: Lane, go: Any) -> Lane:
+def advance(step: Step, lane: Lane, go: Array) -> Lane:
     """Where `go` holds, make the proposed move and propose the next.
 
     Carrying the proposal to the next call keeps XLA from computing it again for each species.
@@ -165,13 +166,13 @@ def advance(step: Step, lane: Lane, go: Any) -> Lane:
 class StallMonitor(NamedTuple):
     """The clock and the number of moves when the lane was last seen to be advancing."""
 
-    t: Any
-    moves: Any
+    t: Array
+    moves: Array
 
 
 def health(
-    step: Step, lane: Lane, stall: StallMonitor, stop: Any, max_jumps: Any
-) -> tuple[Any, StallMonitor]:
+    step: Step, lane: Lane, stall: StallMonitor, stop: Array, max_jumps: ArrayLike
+) -> tuple[Array, StallMonitor]:
     """The status of a lane on its way to `stop`. It must be asked every LONGEST_BURST steps."""
     model, moves = step.model, lane.moves
     # A few instant jumps are harmless. A long run that averages a few ulps each is a stall.

@@ -11,11 +11,11 @@ The loop returns when its budget is spent and can be resumed, so that a run can 
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from saltus.sampling.backend import Backend, element, replaced
 from saltus.sampling.collector import Chunk, Collector, Write
@@ -43,13 +43,13 @@ class LaneState(NamedTuple):
     """A lane, and what the loop knows about it."""
 
     lane: Lane
-    tally: Any
-    stop: Any
-    go: Any
+    tally: object
+    stop: Array
+    go: Array
     stall: StallMonitor
-    phase: Any
-    status: Any
-    trajectory: Any
+    phase: Array
+    status: Array
+    trajectory: Array
 
 
 # Lanes are the last axis, so that a row of a table-driven state is contiguous.
@@ -57,13 +57,13 @@ _LANE_AXES = LaneState(Lane(-1, -1, -1, -1, -1, 0, -1, -1), -1, -1, -1, -1, -1, 
 
 
 class LoopState(NamedTuple):
-    issued: Any
-    burst: Any
-    running: Any
-    spent: Any
+    issued: Array
+    burst: Array
+    running: Array
+    spent: Array
     lanes: LaneState
-    output: Any
-    endings: Any
+    output: Array
+    endings: Array
 
 
 @dataclass(frozen=True)
@@ -72,13 +72,13 @@ class Loop:
     backend: Backend
 
     def run(
-        self, state: LoopState, chunk: Chunk, budget: Any, solo: Any
+        self, state: LoopState, chunk: Chunk, budget: Array, solo: Array
     ) -> tuple[LoopState, Chunk]:
         """Go on for about `budget` steps. If `solo` is a lane's number, step that lane alone."""
 
-        def work(state: LoopState, chunk: Chunk, budget: Any, solo: Any) -> LoopState:
-            def unfinished(state: LoopState) -> Any:
-                busy = jnp.any(state.lanes.phase != EMPTY) | (state.issued < chunk.count)
+        def work(state: LoopState, chunk: Chunk, budget: Array, solo: Array) -> LoopState:
+            def unfinished(state: LoopState) -> Array:
+                busy = jnp.any(state.lanes.phase != EMPTY) | (state.issued < chunk.size)
                 return busy & (state.spent < budget)
 
             def refill_and_step(state: LoopState) -> LoopState:
@@ -88,22 +88,22 @@ class Loop:
 
         return self.backend.as_one_routine(work, state, chunk, budget, solo)
 
-    def _rounds(self, state: LoopState, chunk: Chunk, budget: Any, solo: Any) -> LoopState:
+    def _rounds(self, state: LoopState, chunk: Chunk, budget: Array, solo: Array) -> LoopState:
         """Bursts and services, until finished lanes have idled for as long as a refill takes."""
         occupied, lanes = state.running, self.backend.lanes
 
-        def worthwhile(carry: tuple[LoopState, Any]) -> Any:
+        def worthwhile(carry: tuple[LoopState, Array]) -> Array:
             state, idled = carry
             return (state.running > 0) & (idled < REFILL_COST * lanes) & (state.spent < budget)
 
-        def burst_and_service(carry: tuple[LoopState, Any]) -> tuple[LoopState, Any]:
+        def burst_and_service(carry: tuple[LoopState, Array]) -> tuple[LoopState, Array]:
             state, idled = carry
             after = self._service(self._burst(state, solo), chunk)
             return after, idled + (occupied - after.running) * (after.spent - state.spent)
 
         return lax.while_loop(worthwhile, burst_and_service, (state, jnp.int64(0)))[0]
 
-    def _can_go(self, one: LaneState) -> Any:
+    def _can_go(self, one: LaneState) -> Array:
         in_time = self.collector.step.due(one.lane) <= one.stop
         return in_time & ~self.collector.halts(one.lane, one.tally)
 
@@ -113,17 +113,17 @@ class Loop:
         stepped = one._replace(lane=lane, tally=masked(one.go, tally, one.tally))
         return stepped._replace(go=one.go & self._can_go(stepped)), _only_if(one.go, write)
 
-    def _put(self, output: Any, write: Write | None) -> Any:
+    def _put(self, output: Array, write: Write | None) -> Array:
         return output if write is None else self.backend.put(output, *write, self.collector.adds)
 
-    def _burst(self, state: LoopState, solo: Any) -> LoopState:
+    def _burst(self, state: LoopState, solo: Array) -> LoopState:
         step_all = jax.vmap(self._step, (_LANE_AXES,), (_LANE_AXES, 0))
         if (fixed := self.backend.burst) is not None:
             many, writes = lax.scan(lambda many, _: step_all(many), state.lanes, length=fixed)
             output = self._put(state.output, writes)
             return state._replace(lanes=many, output=output, spent=state.spent + fixed)
 
-        def step(_: Any, carry: tuple[LaneState, Any]) -> tuple[LaneState, Any]:
+        def step(_: int, carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
             many, write = step_all(carry[0])
             return many, self._put(carry[1], write)
 
@@ -140,17 +140,17 @@ class Loop:
         state = state._replace(lanes=many, output=output, burst=burst, spent=state.spent + length)
         return self._one_by_one(state, narrow, solo) if self.backend.few else state
 
-    def _one_by_one(self, state: LoopState, wanted: Any, solo: Any) -> LoopState:
+    def _one_by_one(self, state: LoopState, wanted: Array, solo: Array) -> LoopState:
         """A burst for each of a few lanes in turn, as scalars, so that idle lanes cost nothing."""
         axes = jax.tree.broadcast(_LANE_AXES, state.lanes)
         lanes = self.backend.lanes
         numbers = jnp.arange(lanes, dtype=jnp.int32)
 
-        def step(carry: tuple[Any, LaneState, Any]) -> tuple[Any, LaneState, Any]:
+        def step(carry: tuple[Array, LaneState, Array]) -> tuple[Array, LaneState, Array]:
             one, write = self._step(carry[1]._replace(go=jnp.bool(True)))
             return carry[0] + 1, one, self._put(carry[2], write)
 
-        def burst_next(carry: tuple[Any, LoopState]) -> tuple[Any, LoopState]:
+        def burst_next(carry: tuple[Array, LoopState]) -> tuple[Array, LoopState]:
             first, state = carry
             chosen = state.lanes.go & (numbers >= first) & ((solo < 0) | (numbers == solo))
             number = jnp.min(jnp.where(chosen, numbers, lanes))
@@ -192,7 +192,7 @@ class Loop:
             spent=state.spent + SERVICE_COST,
         )
 
-    def new_lane_state(self, chunk: Chunk, trajectory: Any) -> LaneState:
+    def new_lane_state(self, chunk: Chunk, trajectory: Array) -> LaneState:
         row = functools.partial(take, index=trajectory)
         ids = row(chunk.ids)
         key = traced_threefry((chunk.seed[0], chunk.seed[1]), (ids[0], ids[1]))
@@ -201,11 +201,11 @@ class Loop:
         tally = self.collector.start(lane, row(chunk.places))
         stop, stall = self.collector.stop(tally, chunk), StallMonitor(lane.t, lane.moves)
         one = LaneState(
-            lane, tally, stop, None, stall, jnp.int32(RUNNING), jnp.int32(0), trajectory
+            lane, tally, stop, jnp.bool(False), stall, jnp.int32(RUNNING), jnp.int32(0), trajectory
         )
         return one._replace(go=self._can_go(one))
 
-    def ending(self, one: LaneState) -> Any:
+    def ending(self, one: LaneState) -> Array:
         lane = one.lane
         head = jnp.stack([one.status.astype(jnp.float64), lane.jumps, lane.t])
         state = self.collector.step.model.stack(lane.x)
@@ -219,9 +219,9 @@ class Loop:
         )
         free = many.phase != RUNNING
         trajectory = state.issued + self.backend.count_before(free)
-        taken = free & (trajectory < chunk.count)
+        taken = free & (trajectory < chunk.size)
 
-        def restart(one: LaneState, taken: Any, trajectory: Any) -> LaneState:
+        def restart(one: LaneState, taken: Array, trajectory: Array) -> LaneState:
             emptied = one._replace(phase=jnp.where(one.phase == RUNNING, one.phase, EMPTY))
             return masked(
                 taken, self.new_lane_state(chunk, jnp.where(taken, trajectory, 0)), emptied
@@ -250,5 +250,5 @@ class Loop:
         return jax.eval_shape(blank, chunk)
 
 
-def _only_if(wanted: Any, write: Write | None) -> Write | None:
-    return None if write is None else write._replace(index=jnp.where(wanted, write.index, -1))
+def _only_if(wanted: Array, write: Write | None) -> Write | None:
+    return None if write is None else write._replace(place=jnp.where(wanted, write.place, -1))

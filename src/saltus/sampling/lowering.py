@@ -6,15 +6,15 @@ every jump, and new values of it need no new kernel.
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from saltus.errors import ModelError
-from saltus.network.evaluate import evaluate, whole_exponent
+from saltus.network.evaluate import Numeric, evaluate, whole_exponent
 from saltus.network.expression import Call, Expr, Name, Number, call, names_in, rewrite, uses_time
 from saltus.network.kinetics import Form, propensity_expression
 from saltus.network.network import Network
@@ -75,7 +75,7 @@ class Lowered:
     order: np.ndarray
     """For each of the model's reactions, its index in the network."""
 
-    def coefficients(self, values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
+    def coefficients(self, values: Mapping[str, ArrayLike], xp: ModuleType = np) -> list[Numeric]:
         return [evaluate(constant, values, xp=xp) for constant in self.constants]
 
 
@@ -103,7 +103,12 @@ def lower(
     events = tuple(_lowered_event(event, hoist, len(network.events)) for event in network.events)
     extras = tuple(map(hoist, extras))
 
-    def build(kind: type[Model], laws: Any, changes: Any, *more: Any) -> Model:
+    def build(
+        kind: type[Model],
+        laws: Sequence[Law],
+        changes: Sequence[tuple[tuple[int, int], ...]],
+        *more: Transitions,
+    ) -> Model:
         sizes = len(network.species), len(hoist.constants)
         return kind(variables, *sizes, tuple(laws), tuple(changes), events, leaps, *more)
 

@@ -3,12 +3,15 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr
@@ -17,8 +20,12 @@ from saltus.network.sweep import standard_promotion
 from saltus.sampling import fastmath
 
 T = TypeVar("T")
+Scalars: TypeAlias = tuple[Array, ...]
+Vector: TypeAlias = Array | Scalars
+"""One value for each variable, coefficient or reaction."""
+V = TypeVar("V", bound=Vector)
 
-LawFunction: TypeAlias = Callable[["Law", Mapping[str, Any]], Any]
+LawFunction: TypeAlias = Callable[["Law", Mapping[str, Array]], Array]
 
 
 @contextlib.contextmanager
@@ -28,7 +35,7 @@ def kernel_settings() -> Iterator[None]:
         yield
 
 
-def varying_like(tree: T, *others: Any) -> T:
+def varying_like(tree: T, *others: object) -> T:
     """`tree`, typed as differing between devices wherever `others` do.
 
     Under `shard_map`, what a loop carries must have that type from the start. XLA drops the select.
@@ -47,7 +54,7 @@ class Law(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Generic[V]):
     """The structure of a network without its numbers: equal models share a compiled kernel.
 
     A subclass chooses how to hold one value per variable or per reaction: as a tuple of scalars,
@@ -77,84 +84,86 @@ class Model:
     def largest_change(self) -> int:
         return max((abs(step) for change in self.changes for _, step in change), default=1)
 
-    def values(self, x: Any, coef: Any) -> Mapping[str, Any]:
+    def values(self, x: V, coef: V) -> Mapping[str, Array]:
         return _Values(self.index, x, coef)
 
-    def rates(self, x: Any, coef: Any, t: Any) -> Any:
+    def rates(self, x: V, coef: V, t: ArrayLike) -> V:
         """The propensities, with NaN for a negative one so that it spoils their sum."""
 
-        def rate(law: Law, values: Mapping[str, Any]) -> Any:
+        def rate(law: Law, values: Mapping[str, Array]) -> Array:
             value = evaluate(law.expr, values, t, fastmath)
             return jnp.where(value >= 0, value, jnp.nan) if law.signed else value
 
         return self.each_law(rate, x, coef)
 
-    def total(self, per_reaction: Any) -> Any:
+    def total(self, per_reaction: V) -> Array:
         return self.fold(operator.add, per_reaction, 0.0)
 
-    def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_lanes(self, function: Callable[..., Array]) -> Callable[..., Array]:
         """`function` of one lane, as it should be batched."""
         return function
 
-    def split(self, vector: Any) -> Any:
+    def split(self, vector: Array) -> V:
         raise NotImplementedError
 
-    def stack(self, x: Any) -> Any:
+    def stack(self, x: V) -> Array:
         raise NotImplementedError
 
-    def assign(self, x: Any, variable: int, value: Any) -> Any:
+    def assign(self, x: V, variable: int, value: Array) -> V:
         raise NotImplementedError
 
-    def each_law(self, function: LawFunction, x: Any, coef: Any) -> Any:
+    def each_law(self, function: LawFunction, x: V, coef: V) -> V:
         raise NotImplementedError
 
-    def reaction_numbers(self) -> Any:
+    def reaction_numbers(self) -> Sequence[int] | np.ndarray:
         raise NotImplementedError
 
-    def fold(self, join: Callable[[Any, Any], Any], per_reaction: Any, neutral: Any) -> Any:
+    def fold(self, join: Callable[[Array, Array], Array], per_reaction: V, neutral: float) -> Array:
         """Join the values in an order that is the same in every lane and at every width."""
         raise NotImplementedError
 
-    def pick(self, per_reaction: Any, reaction: Any) -> Any:
+    def pick(self, per_reaction: V, reaction: Array) -> Array:
         raise NotImplementedError
 
-    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+    def choose(self, rates: V, u: Array) -> tuple[Array, Array]:
         """The total rate, and the reaction on which a share `u` in (0, 1) of it falls."""
         raise NotImplementedError
 
-    def fire(self, x: Any, reaction: Any) -> Any:
+    def fire(self, x: V, reaction: Array) -> V:
         """`x` after one firing. A number that is no reaction's changes nothing."""
         raise NotImplementedError
 
 
-class Unrolled(Model):
+class Unrolled(Model[Scalars]):
     """One array per species and one term per reaction: a step has no gather and no scatter."""
 
-    def split(self, vector: Any) -> Any:
+    def split(self, vector: Array) -> Scalars:
         return tuple(vector[i] for i in range(len(vector)))
 
-    def stack(self, x: Any) -> Any:
+    def stack(self, x: Scalars) -> Array:
         return jnp.stack(x)
 
-    def assign(self, x: Any, variable: int, value: Any) -> Any:
+    def assign(self, x: Scalars, variable: int, value: Array) -> Scalars:
         return (*x[:variable], value, *x[variable + 1 :])
 
-    def each_law(self, function: LawFunction, x: Any, coef: Any) -> Any:
+    def each_law(self, function: LawFunction, x: Scalars, coef: Scalars) -> Scalars:
         return tuple(function(law, self.values(x, coef)) for law in self.laws)
 
-    def reaction_numbers(self) -> Any:
+    def reaction_numbers(self) -> Sequence[int] | np.ndarray:
         return tuple(range(self.reactions))
 
-    def fold(self, join: Callable[[Any, Any], Any], per_reaction: Any, neutral: Any) -> Any:
+    def fold(
+        self, join: Callable[[Array, Array], Array], per_reaction: Scalars, neutral: float
+    ) -> Array:
         return functools.reduce(join, per_reaction)
 
-    def pick(self, per_reaction: Any, reaction: Any) -> Any:
+    def pick(self, per_reaction: Scalars, reaction: Array) -> Array:
         picked = per_reaction[0]
         for j, value in enumerate(per_reaction[1:], 1):
             picked = jnp.where(reaction == j, value, picked)
         return picked
 
-    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+    def choose(self, rates: Scalars, u: Array) -> tuple[Array, Array]:
         partial = [rates[0]]
         for rate in rates[1:]:
             partial.append(partial[-1] + rate)
@@ -164,8 +173,8 @@ class Unrolled(Model):
             chosen = jnp.where(below <= target, j, chosen)
         return partial[-1], chosen
 
-    def fire(self, x: Any, reaction: Any) -> Any:
-        steps: dict[int, Any] = {}
+    def fire(self, x: Scalars, reaction: Array) -> Scalars:
+        steps: dict[int, Array] = {}
         for j, change in enumerate(self.changes):
             fired = reaction == j
             for i, step in change:
@@ -173,13 +182,13 @@ class Unrolled(Model):
         return tuple(count + steps[i] if i in steps else count for i, count in enumerate(x))
 
 
-class _Values(Mapping[str, Any]):
+class _Values(Mapping[str, Array]):
     """Looks values up on demand, since a large network would trace thousands of unused slices."""
 
-    def __init__(self, index: Mapping[str, int], x: Any, coef: Any) -> None:
+    def __init__(self, index: Mapping[str, int], x: Vector, coef: Vector) -> None:
         self.index, self.x, self.coef = index, x, coef
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         return self.x[self.index[name]] if name in self.index else self.coef[int(name[1:])]
 
     def __iter__(self) -> Iterator[str]:

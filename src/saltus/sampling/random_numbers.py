@@ -7,15 +7,17 @@ Every variate is drawn by inversion, with no rejection loop and so no test that 
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-Words: TypeAlias = tuple[Any, Any]
+Words: TypeAlias = tuple[Array, Array]
 """Two uint32, or arrays of them."""
+
+W = TypeVar("W", Array, np.ndarray)
 
 _TURNS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -36,7 +38,7 @@ _SMALL_MEAN = 32.0
 _TERMS = 96  # beyond this, a Poisson of a small mean has less than 2^-53 left
 
 
-def threefry(key: Words, counter: Words) -> Words:
+def threefry(key: tuple[W, W], counter: tuple[W, W]) -> tuple[W, W]:
     """Written out, for NumPy or JAX: JAX's own primitive is a loop that stops XLA from fusing."""
     keys = (*key, key[0] ^ key[1] ^ _PARITY)
     a, b = counter[0] + keys[0], counter[1] + keys[1]
@@ -60,7 +62,7 @@ def seed_key(seed: int, stage: int = 0) -> np.ndarray:
     return np.concatenate(threefry((low, high), (stages, zero)))
 
 
-def uniform(words: Words) -> Any:
+def uniform(words: Words) -> Array:
     """A float64 in (0, 1) with 52 random bits: all of the first word, then 20 of the second.
 
     `exponential` may use the same second word. Its low bits matter to a choice only once in 2^32
@@ -71,7 +73,7 @@ def uniform(words: Words) -> Any:
     return one_to_two - (1 - 2.0**-53)
 
 
-def exponential(word: Any) -> Any:
+def exponential(word: Array) -> Array:
     """-log(u) for u = (word | 1) / 2^32: a float32 that is never 0, nor above 22.2.
 
     A float32 u would round to 1 for short waits, so near 1 the series takes u - 1 from the word.
@@ -82,13 +84,13 @@ def exponential(word: Any) -> Any:
     z = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
     below_one = lax.bitcast_convert_type(odd, jnp.int32).astype(jnp.float32) * 2.0**-32
     z = lax.select(power == 0, below_one, z)
-    series: Any = _LOG_SERIES[0]
+    series: Array | float = _LOG_SERIES[0]
     for coefficient in _LOG_SERIES[1:]:
         series = series * z + coefficient
     return power.astype(jnp.float32) * -math.log(2) - series * z
 
 
-def poisson_quantile(u: Any, normal: Any, mean: Any) -> Any:
+def poisson_quantile(u: Array, normal: Array, mean: Array) -> Array:
     """The Poisson count at which the distribution function passes `u` = Phi(`normal`).
 
     Small means are summed term by term. Large ones use the expansion about the normal law
@@ -97,7 +99,7 @@ def poisson_quantile(u: Any, normal: Any, mean: Any) -> Any:
     """
     small = jnp.minimum(mean, _SMALL_MEAN)
 
-    def add_term(k: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def add_term(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, term, left = carry
         left = left - term
         # A `u` within rounding of 1 would otherwise run on through terms too small to matter.

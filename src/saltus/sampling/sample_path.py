@@ -1,23 +1,27 @@
 """`sample_path`: one path as a pure JAX function, for the caller's own transformations."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from saltus.errors import ModelError, Status
 from saltus.network.counts import is_count
-from saltus.network.evaluate import evaluate
+from saltus.network.evaluate import Numeric, evaluate
 from saltus.network.network import Network
 from saltus.network.sweep import Sweep, is_traced
 from saltus.results.named import Named
-from saltus.sampling.lane import LATEST, StallMonitor, advance, health, new_lane, status_if
+from saltus.sampling.lane import LATEST, Lane, StallMonitor, advance, health, new_lane, status_if
 from saltus.sampling.methods import Sampler
 from saltus.sampling.model import kernel_settings, varying_like
 from saltus.sampling.random_numbers import threefry
 from saltus.sampling.stiffness import warn_if_stiff
+
+T = TypeVar("T")
+_Carry: TypeAlias = tuple[Lane, Array, StallMonitor, Any]
 
 
 class Path(NamedTuple):
@@ -25,11 +29,11 @@ class Path(NamedTuple):
 
     counts: Named
     """(time,) for each species and observable. From a failure on: -1, or NaN."""
-    jumps: Any
-    status: Any
+    jumps: Array
+    status: Array
 
 
-def draw_path(sweep: Sweep, method: Sampler, times: Any, key: Any, max_jumps: int) -> Path:
+def draw_path(sweep: Sweep, method: Sampler, times: Numeric, key: Array, max_jumps: int) -> Path:
     if sweep.shape:
         raise ModelError(
             f"sample_path takes one value of each parameter, got a sweep of shape {sweep.shape}. "
@@ -49,7 +53,7 @@ def draw_path(sweep: Sweep, method: Sampler, times: Any, key: Any, max_jumps: in
     return path
 
 
-def _words(key: Any) -> Any:
+def _words(key: Array) -> Array:
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
@@ -63,12 +67,12 @@ def _words(key: Any) -> Any:
 
 
 @jax.custom_jvp
-def _constant(inputs: Any) -> Any:
+def _constant(inputs: T) -> T:
     return inputs
 
 
 @_constant.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(primals: object, tangents: object) -> NoReturn:
     raise ModelError(
         "a sampled path has no derivative. Use sl.sensitivity or a theory method, or pass "
         "sample_path its values through jax.lax.stop_gradient."
@@ -76,8 +80,10 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _path_function(network: Network, method: Sampler, max_jumps: int, wide: bool) -> Any:
-    def path(values: dict[str, Any], times: Any, key: Any) -> tuple[Path, Any]:
+def _path_function(
+    network: Network, method: Sampler, max_jumps: int, wide: bool
+) -> Callable[..., tuple[Path, Array]]:
+    def path(values: dict[str, Array], times: Array, key: Array) -> tuple[Path, Array]:
         with kernel_settings():
             values, times = jax.tree.map(jnp.float64, _constant((values, times)))
             rows, jumps, status, report = _walk(network, method, values, times, key, max_jumps)
@@ -87,8 +93,13 @@ def _path_function(network: Network, method: Sampler, max_jumps: int, wide: bool
 
 
 def _walk(
-    network: Network, method: Sampler, values: Any, times: Any, key: Any, max_jumps: int
-) -> tuple[Any, Any, Any, Any]:
+    network: Network,
+    method: Sampler,
+    values: dict[str, Array],
+    times: Array,
+    key: Array,
+    max_jumps: int,
+) -> tuple[dict[str, Array], Array, Array, Array]:
     step, lowered = method.build(network)
     counts = jnp.stack([values[name] for name in network.species])
     valid = is_count(counts, jnp) if method.whole_counts else counts >= 0
@@ -103,8 +114,8 @@ def _walk(
     ordered = jnp.all((jnp.diff(times, prepend=0.0) >= 0) & (times <= LATEST))
     status = status_if(~ordered, Status.INVALID_TIMES, status)
 
-    def to_time(carry: Any, time: Any) -> tuple[Any, Any]:
-        def jump(carry: Any) -> Any:
+    def to_time(carry: _Carry, time: Array) -> tuple[_Carry, Array]:
+        def jump(carry: _Carry) -> _Carry:
             lane, _, stall, estimate = carry
             if monitor and monitor.every_step:
                 estimate = monitor.update(estimate, lane, step.end(lane))
@@ -122,7 +133,12 @@ def _walk(
         )
 
     monitor = method.monitor(step.model)
-    carry: Any = lane, status, StallMonitor(lane.t, lane.moves), monitor.start() if monitor else ()
+    carry: _Carry = (
+        lane,
+        status,
+        StallMonitor(lane.t, lane.moves),
+        monitor.start() if monitor else (),
+    )
     (lane, status, _, estimate), rows = lax.scan(
         to_time, varying_like(carry, x, coef, times, key), times
     )
@@ -134,11 +150,11 @@ def _walk(
 def _as_path(
     network: Network,
     method: Sampler,
-    values: Any,
-    times: Any,
-    rows: Any,
-    jumps: Any,
-    status: Any,
+    values: dict[str, Array],
+    times: Array,
+    rows: dict[str, Array],
+    jumps: Array,
+    status: Array,
     wide: bool,
 ) -> Path:
     integer, real = (jnp.int64, jnp.float64) if wide else (jnp.int32, jnp.float32)

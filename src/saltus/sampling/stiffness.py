@@ -8,7 +8,7 @@ which each path follows by power iteration, two products to a step. Nothing here
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ class StiffnessMonitor:
 
 
 @dataclass(frozen=True)
-class Monitored(Collector):
+class Monitored(Collector[tuple[object, Estimate]]):
     """Another collector, whose summary gains the two numbers of `StiffnessMonitor.report`."""
 
     inner: Collector
@@ -120,30 +120,32 @@ class Monitored(Collector):
     def width(self) -> int:
         return self.inner.width
 
-    def start(self, lane: Lane, place: Array) -> tuple[Any, Estimate]:
+    def start(self, lane: Lane, place: Array) -> tuple[object, Estimate]:
         return self.inner.start(lane, place), self.monitor.start()
 
-    def stop(self, tally: Any, chunk: Chunk) -> Array:
+    def stop(self, tally: tuple[object, Estimate], chunk: Chunk) -> Array:
         return self.inner.stop(tally[0], chunk)
 
-    def halts(self, lane: Lane, tally: Any) -> Array:
+    def halts(self, lane: Lane, tally: tuple[object, Estimate]) -> Array:
         return self.inner.halts(lane, tally[0])
 
-    def observe(self, lane: Lane, tally: Any) -> tuple[Any, Write | None]:
+    def observe(
+        self, lane: Lane, tally: tuple[object, Estimate]
+    ) -> tuple[tuple[object, Estimate], Write | None]:
         (own, write), estimate = self.inner.observe(lane, tally[0]), tally[1]
         if self.monitor.every_step:
             estimate = self.monitor.update(estimate, lane, self.step.end(lane))
         return (own, estimate), write
 
     def serve(
-        self, lane: Lane, tally: Any, stop: Array, chunk: Chunk
-    ) -> tuple[Lane, Any, Array, Write | None]:
+        self, lane: Lane, tally: tuple[object, Estimate], stop: Array, chunk: Chunk
+    ) -> tuple[Lane, tuple[object, Estimate], Array, Write | None]:
         until = jnp.where(self.halts(lane, tally), lane.t, stop)
         estimate = self.monitor.update(tally[1], lane, until)
         lane, own, done, write = self.inner.serve(lane, tally[0], stop, chunk)
         return lane, (own, estimate), done, write
 
-    def summary(self, lane: Lane, tally: Any) -> Array:
+    def summary(self, lane: Lane, tally: tuple[object, Estimate]) -> Array:
         return jnp.concatenate([self.inner.summary(lane, tally[0]), self.monitor.report(tally[1])])
 
 

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from saltus.network.expression import Number, names_in
 from saltus.network.families import Family, Leaf, families
@@ -40,26 +41,26 @@ def _padded(rows: Sequence[Sequence[tuple[int, int]]]) -> tuple[np.ndarray, np.n
     return table[0], table[1].astype(float)
 
 
-def take(values: Any, index: Any) -> Any:
+def take(values: Array | np.ndarray, index: ArrayLike) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _take_per_lane(values: Any, index: Any) -> Any:
+def _take_per_lane(values: Array | np.ndarray, index: Array) -> Array:
     return take(values, index) if values.ndim == 1 else jax.vmap(take, (1, 0))(values, index)
 
 
-def _column(vector: np.ndarray, like: Any) -> np.ndarray:
+def _column(vector: np.ndarray, like: Array) -> np.ndarray:
     return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _added_by_masks(x: Any, changes: list[tuple[Any, Any]]) -> Any:
+def _added_by_masks(x: Array, changes: Sequence[tuple[Array, Array]]) -> Array:
     """A pass over all the counts, which spares a GPU a scatter at every jump."""
     place = _column(np.arange(len(x), dtype=np.int32), x)
     return x + sum(jnp.where(place == variable, step, 0.0) for variable, step in changes)
 
 
-def _added_in_place(x: Any, changes: list[tuple[Any, Any]]) -> Any:
-    def add(lane: Any, x: Any) -> Any:
+def _added_in_place(x: Array, changes: Sequence[tuple[Array, Array]]) -> Array:
+    def add(lane: Array, x: Array) -> Array:
         for variable, step in changes:
             at = take(variable, lane), lane
             old = lax.dynamic_slice(x, at, (1, 1), allow_negative_indices=False)
@@ -71,13 +72,13 @@ def _added_in_place(x: Any, changes: list[tuple[Any, Any]]) -> Any:
     return lax.fori_loop(jnp.int32(0), jnp.int32(x.shape[1]), add, x)
 
 
-def _children(level: Any, neutral: Any) -> Any:
+def _children(level: Array, neutral: float) -> Array:
     """`level` as (parents, FAN, ...)."""
     padding = [(0, -len(level) % FAN)] + [(0, 0)] * (level.ndim - 1)
     return jnp.pad(level, padding, constant_values=neutral).reshape(-1, FAN, *level.shape[1:])
 
 
-class Tabled(Model):
+class Tabled(Model[Array]):
     """Vectors of counts and rates. Laws of one shape are adjacent, and evaluated together."""
 
     @functools.cached_property
@@ -111,14 +112,14 @@ class Tabled(Model):
                 rows[i].append((j, step))
         return _padded(rows)
 
-    def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_lanes(self, function: Callable[..., Array]) -> Callable[..., Array]:
         # vmap would put lanes first, and make every look-up a gather of single numbers. With
         # lanes last it is a copy of whole rows, at vector speed.
         batched = jax.custom_batching.custom_vmap(function)
 
         @batched.def_vmap
         @kernel_settings()  # a caller's vmap may trace this long after sample_path has returned
-        def lanes_last(size: int, is_batched: list[bool], *args: Any) -> tuple[Any, Any]:
+        def lanes_last(size: int, is_batched: list[bool], *args: Array) -> tuple[Array, bool]:
             full = [
                 arg if has_lanes else jnp.broadcast_to(arg, (size, *arg.shape))
                 for arg, has_lanes in zip(args, is_batched, strict=True)
@@ -129,29 +130,33 @@ class Tabled(Model):
 
         return batched
 
-    def split(self, vector: Any) -> Any:
+    def split(self, vector: Array) -> Array:
         return vector
 
-    def stack(self, x: Any) -> Any:
+    def stack(self, x: Array) -> Array:
         return x
 
-    def assign(self, x: Any, variable: int, value: Any) -> Any:
+    def assign(self, x: Array, variable: int, value: Array) -> Array:
         return jnp.where(jnp.arange(len(x)) == variable, value, x)
 
-    def each_law(self, function: LawFunction, x: Any, coef: Any) -> Any:
+    def each_law(self, function: LawFunction, x: Array, coef: Array) -> Array:
         blocks = []
         for law, size, slots in self.families:
             values = {name: take(coef if name[0] == "#" else x, at) for name, at in slots.items()}
             blocks.append(jnp.broadcast_to(function(law, values), (size, *x.shape[1:])))
         return jnp.concatenate(blocks)
 
-    def reaction_numbers(self) -> Any:
+    def reaction_numbers(self) -> np.ndarray:
         return np.arange(self.reactions)
 
-    def fold(self, join: Callable[[Any, Any], Any], per_reaction: Any, neutral: Any) -> Any:
+    def fold(
+        self, join: Callable[[Array, Array], Array], per_reaction: Array, neutral: float
+    ) -> Array:
         return self._tree(join, per_reaction, neutral)[0]
 
-    def _tree(self, join: Any, level: Any, neutral: Any) -> tuple[Any, list[Any]]:
+    def _tree(
+        self, join: Callable[[Array, Array], Array], level: Array, neutral: float
+    ) -> tuple[Array, list[Array]]:
         """The root, and the levels below it from the top down."""
         levels = []
         while len(level) > 1:
@@ -160,14 +165,14 @@ class Tabled(Model):
             level = functools.reduce(join, (children[:, k] for k in range(FAN)))
         return level[0], levels[::-1]
 
-    def pick(self, per_reaction: Any, reaction: Any) -> Any:
+    def pick(self, per_reaction: Array, reaction: Array) -> Array:
         return _take_per_lane(per_reaction, jnp.clip(reaction, 0, self.reactions - 1))
 
-    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+    def choose(self, rates: Array, u: Array) -> tuple[Array, Array]:
         total, chosen, _ = self.descend(rates, u)
         return total, chosen
 
-    def descend(self, rates: Any, u: Any) -> tuple[Any, Any, Any]:
+    def descend(self, rates: Array, u: Array) -> tuple[Array, Array, Array]:
         """As `choose`, and also how far into the chosen rate the target fell."""
         total, levels = self._tree(operator.add, rates, 0.0)
         target, node = u * total, jnp.zeros(jnp.shape(u), jnp.int32)
@@ -184,26 +189,26 @@ class Tabled(Model):
             target = target - skipped
         return total, node.astype(jnp.int64), target
 
-    def fire(self, x: Any, reaction: Any) -> Any:
+    def fire(self, x: Array, reaction: Array) -> Array:
         return self.over_lanes(self._fired)(x, reaction)
 
-    def _fired(self, x: Any, reaction: Any) -> Any:
+    def _fired(self, x: Array, reaction: Array) -> Array:
         real = (reaction >= 0) & (reaction < self.reactions)
-        changes = self.changes_of(jnp.where(real, reaction, 0).astype(jnp.int32))
-        changes = [(variable, jnp.where(real, step, 0.0)) for variable, step in changes]
+        slots = self.changes_of(jnp.where(real, reaction, 0).astype(jnp.int32))
+        changes = [(variable, jnp.where(real, step, 0.0)) for variable, step in slots]
         if x.ndim == 1:
             return _added_by_masks(x, changes)
         return lax.platform_dependent(x, changes, cpu=_added_in_place, default=_added_by_masks)
 
-    def changes_of(self, reaction: Any) -> list[tuple[Any, Any]]:
+    def changes_of(self, reaction: Array) -> Sequence[tuple[Array, ArrayLike]]:
         """(variable, step) for each slot of `by_reaction`."""
         slots = zip(*self.by_reaction, strict=True)
         return [(take(variables, reaction), take(steps, reaction)) for variables, steps in slots]
 
-    def per_variable(self, term: Callable[[Any, Any], Any], per_reaction: Any) -> Any:
+    def per_variable(self, term: Callable[[Array, Array], Array], per_reaction: Array) -> Array:
         """For each variable, the sum over reactions of `term(its change, per_reaction)`."""
 
-        def add(total: Any, slot: tuple[Any, Any]) -> tuple[Any, None]:
+        def add(total: Array, slot: tuple[Any, Any]) -> tuple[Array, None]:
             reactions, steps = slot
             value = term(steps, take(per_reaction, reactions))
             return total + jnp.where(steps != 0, value, 0.0), None
@@ -211,7 +216,9 @@ class Tabled(Model):
         zeros = varying_like(jnp.zeros(len(self.variables)), per_reaction)
         return lax.scan(add, zeros, self.by_variable, unroll=4)[0]
 
-    def per_reaction(self, term: Callable[[Any, Any], Any], per_variable: Any) -> list[Any]:
+    def per_reaction(
+        self, term: Callable[[Array, Array], Array], per_variable: Array
+    ) -> list[Array]:
         """`term(change, per_variable)` for each slot of `by_reaction`."""
         slots = zip(*self.by_reaction, strict=True)
         return [term(steps, take(per_variable, variables)) for variables, steps in slots]
@@ -234,10 +241,10 @@ class RateMatrixModel(Tabled):
     def cumulative(self) -> np.ndarray:
         return np.cumsum(self.transitions.rates, axis=1)
 
-    def rates(self, x: Any, coef: Any, t: Any) -> Any:
+    def rates(self, x: Array, coef: Array, t: ArrayLike) -> Array:
         return x * _column(self.cumulative[:, -1], x)
 
-    def choose(self, rates: Any, u: Any) -> tuple[Any, Any]:
+    def choose(self, rates: Array, u: Array) -> tuple[Array, Array]:
         size, flat = self.species, self.cumulative.ravel()
         total, source, left_over = self.descend(rates, u)
         share = jnp.minimum(left_over / _take_per_lane(rates, source), 1 - 2.0**-52)
@@ -248,6 +255,6 @@ class RateMatrixModel(Tabled):
             passed = jnp.where(take(flat, row + jnp.maximum(ahead - 1, 0)) <= target, ahead, passed)
         return total, row + passed
 
-    def changes_of(self, reaction: Any) -> list[tuple[Any, Any]]:
+    def changes_of(self, reaction: Array) -> Sequence[tuple[Array, ArrayLike]]:
         source, target = jnp.divmod(reaction, self.species)
         return [(source, -1.0), (target, 1.0)]

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.errors import SimulationError, Status, first_failure, warn
+from saltus.network.evaluate import Numeric
 from saltus.network.events import ENDLESS_EVENTS
 from saltus.network.expression import Condition
 from saltus.network.network import Network
@@ -46,7 +47,7 @@ _ADVICE = {
 
 
 def statistics(
-    method: Theory, sweep: Sweep, times: ArrayLike, limits: Mapping[str, int]
+    method: Theory, sweep: Sweep, times: Numeric, limits: Mapping[str, int]
 ) -> Statistics:
     answer = ask(method, TimeCourse(structure(sweep.network), tuple(limits.items())), sweep, times)
     return Statistics(**origin(sweep, method), **_law_fields(sweep.network, answer), times=times)
@@ -65,7 +66,7 @@ def first_passage(
     method: Theory,
     sweep: Sweep,
     until: Mapping[str, Condition],
-    times: ArrayLike | None,
+    times: Numeric | None,
     t_max: float | None,
 ) -> FirstPassage:
     request = Passage(structure(sweep.network), tuple(c.expr for c in until.values()))

@@ -8,13 +8,15 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from saltus.execution.workers import Arrays
 from saltus.results.named import Named
 from saltus.sampling.ensemble import Ensemble
+
+Index = TypeVar("Index", int, np.ndarray)
 
 MAX_GROUPS = 64
 
@@ -38,7 +40,7 @@ class Groups:
     def sizes(self) -> np.ndarray:
         return np.minimum(self.size, self.n - self.size * np.arange(self.count))
 
-    def cell(self, trajectory: Any) -> Any:
+    def cell(self, trajectory: Index) -> Index:
         point, number = divmod(trajectory, self.n)
         return point * self.count + number // self.size
 
@@ -187,7 +189,7 @@ class RunningHistograms:
         overall = weights.sum(axis=1) / groups.n
         ranges = bin_ranges(self.limits)
 
-        def named(array: np.ndarray, part: Any) -> Named:
+        def named(array: np.ndarray, part: slice | int) -> Named:
             return Named(
                 {k: ensemble.by_point(array[..., r][..., part]) for k, r in ranges.items()}
             )

@@ -8,10 +8,11 @@ stationary law tends to the quasi-stationary one as the population grows.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.errors import ModelError, Status
 from saltus.execution.workers import Arrays, Worker
@@ -40,17 +41,17 @@ HISTOGRAM_ROWS = 2**18
 
 
 class Integrals(NamedTuple):
-    origin: Any
+    origin: Array
     """The outputs at the start. Integrating the distance from here avoids cancellation."""
-    first: Any
-    second: Any
-    restarts: Any
-    place: Any
+    first: Array
+    second: Array
+    restarts: Array
+    place: tuple[Array, ...]
     """The first row of its histograms, and the first row and the size of its population."""
 
 
 @dataclass(frozen=True)
-class TimeAverager(Collector):
+class TimeAverager(Collector[Integrals]):
     given: Expr | None
     observables: tuple[Expr, ...]
     cross: bool
@@ -58,18 +59,18 @@ class TimeAverager(Collector):
     """(variable, first bin, limit) for each histogram."""
     adds: ClassVar[bool] = True
 
-    def _outputs(self, lane: Lane) -> Any:
+    def _outputs(self, lane: Lane) -> Array:
         model = self.step.model
         values = model.values(lane.x, lane.coef)
         derived = [jnp.float64(evaluate(expr, values))[None] for expr in self.observables]
         return jnp.concatenate([model.stack(lane.x)[: model.species], *derived])
 
-    def start(self, lane: Lane, place: Any) -> Integrals:
+    def start(self, lane: Lane, place: Array) -> Integrals:
         origin = self._outputs(lane)
         second = jnp.zeros(origin.shape * (1 + self.cross))
         return Integrals(origin, jnp.zeros_like(origin), second, jnp.float64(0), tuple(place))
 
-    def halts(self, lane: Lane, tally: Integrals) -> Any:
+    def halts(self, lane: Lane, tally: Integrals) -> Array:
         if self.given is None:
             return jnp.bool(False)
         return ~holds(self.given, self.step.model.values(lane.x, lane.coef))
@@ -77,7 +78,7 @@ class TimeAverager(Collector):
     def observe(self, lane: Lane, tally: Integrals) -> tuple[Integrals, Write | None]:
         return self._held(lane, tally, self.step.end(lane) - lane.t)
 
-    def _held(self, lane: Lane, tally: Integrals, span: Any) -> tuple[Integrals, Write | None]:
+    def _held(self, lane: Lane, tally: Integrals, span: Array) -> tuple[Integrals, Write | None]:
         away = self._outputs(lane) - tally.origin
         if self.observables:  # one may be infinite in the very state that `given` rules out
             away = jnp.where(span > 0, away, 0.0)
@@ -92,8 +93,8 @@ class TimeAverager(Collector):
         return tally, Write(tally.place[0] + jnp.stack(rows), jnp.full(len(rows), span))
 
     def serve(
-        self, lane: Lane, tally: Integrals, stop: Any, chunk: Chunk
-    ) -> tuple[Lane, Integrals, Any, Write | None]:
+        self, lane: Lane, tally: Integrals, stop: Array, chunk: Chunk
+    ) -> tuple[Lane, Integrals, Array, Write | None]:
         lost = self.halts(lane, tally)
         tally, write = self._held(lane, tally, jnp.where(lost, 0.0, stop - lane.t))
         if self.given is None:
@@ -112,10 +113,10 @@ class TimeAverager(Collector):
             write,
         )
 
-    def _at(self, lane: Lane, time: Any) -> Lane:
+    def _at(self, lane: Lane, time: Array) -> Lane:
         return lane._replace(x=self.step.state_at(lane, time))
 
-    def summary(self, lane: Lane, tally: Integrals) -> Any:
+    def summary(self, lane: Lane, tally: Integrals) -> Array:
         absorbed = self.step.end(lane) >= NEVER
         parts = (
             absorbed[None],
@@ -136,7 +137,7 @@ class StationaryQuestion:
     groups: Groups
     cross: bool
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         return {
             "question": "stationary",
             "burn_in": self.burn_in,
@@ -222,7 +223,9 @@ class StationaryQuestion:
         chunk["histograms"] = histograms.reshape(len(sizes), bins)
         return chunk | Failures.listed(outcome.status) | {"sizes": sizes}
 
-    def _reduced(self, batch: Batch, levels: Any, spreads: Any, sizes: np.ndarray) -> Arrays:
+    def _reduced(
+        self, batch: Batch, levels: np.ndarray, spreads: np.ndarray, sizes: np.ndarray
+    ) -> Arrays:
         """From each stage's means and restart rate, (stages, trajectories, ...), and spreads."""
         level, means = levels.mean(axis=0), levels[..., :-1]
         within = (spreads + products(means - level[:, :-1], self.cross)).mean(axis=0)

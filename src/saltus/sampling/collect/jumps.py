@@ -1,10 +1,11 @@
 """`simulate` with `t_max`: every jump."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.errors import ModelError
 from saltus.execution.memory import require_memory
@@ -22,18 +23,18 @@ _LARGEST_BATCH = 1024
 
 
 class Log(NamedTuple):
-    first_row: Any
-    room: Any
-    max_jumps: Any
-    entries: Any
+    first_row: Array
+    room: Array
+    max_jumps: Array
+    entries: Array
 
 
-class Logger(Collector):
+class Logger(Collector[Log]):
     @property
     def width(self) -> int:
         return 2 + len(self.step.model.variables)
 
-    def start(self, lane: Lane, place: Any) -> Log:
+    def start(self, lane: Lane, place: Array) -> Log:
         return Log(place[0], place[1], place[2], jnp.int64(0))
 
     def observe(self, lane: Lane, tally: Log) -> tuple[Log, Write]:
@@ -48,10 +49,12 @@ class Logger(Collector):
         )
         return tally._replace(entries=tally.entries + logged), Write(index, row)
 
-    def serve(self, lane: Lane, tally: Log, stop: Any, chunk: Chunk) -> tuple[Lane, Log, Any, None]:
+    def serve(
+        self, lane: Lane, tally: Log, stop: Array, chunk: Chunk
+    ) -> tuple[Lane, Log, Array, None]:
         return lane._replace(x=self.step.state_at(lane, stop)), tally, jnp.bool(True), None
 
-    def summary(self, lane: Lane, tally: Log) -> Any:
+    def summary(self, lane: Lane, tally: Log) -> Array:
         return tally.entries.astype(jnp.float64)[None]
 
 
@@ -59,7 +62,7 @@ class Logger(Collector):
 class JumpsQuestion:
     t_max: float
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         return {"question": "jumps", "t_max": self.t_max}
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.errors import warn
 from saltus.execution.memory import require_memory
@@ -41,17 +42,17 @@ _MAX_REACTIONS = 200
 
 
 @dataclass(frozen=True)
-class Stopper(Collector):
+class Stopper(Collector[object]):
     conditions: tuple[Expr, ...]
     """The outcomes' conditions, and last the condition for a dead end."""
 
-    def _holding(self, lane: Lane) -> list[Any]:
+    def _holding(self, lane: Lane) -> list[Array]:
         return [self.step.holds(lane, condition) for condition in self.conditions]
 
-    def halts(self, lane: Lane, tally: Any) -> Any:
+    def halts(self, lane: Lane, tally: object) -> Array:
         return functools.reduce(jnp.logical_or, self._holding(lane))
 
-    def summary(self, lane: Lane, tally: Any) -> Any:
+    def summary(self, lane: Lane, tally: object) -> Array:
         *arrived, dead_end = self._holding(lane)
         outcome = jnp.where(dead_end | (self.step.end(lane) >= NEVER), STUCK, OUT_OF_TIME)
         for k, holding in reversed(list(enumerate(arrived))):
@@ -64,7 +65,7 @@ class PassageQuestion:
     conditions: tuple[Expr, ...]
     t_max: float | None
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         until = [to_text(condition) for condition in self.conditions]
         return {"question": "first_passage", "until": until, "t_max": self.t_max}
 
@@ -83,7 +84,10 @@ class PassageQuestion:
 
 
 def sample_passage(
-    ensemble: Ensemble, until: Mapping[str, Condition], times: Any, t_max: float | None
+    ensemble: Ensemble,
+    until: Mapping[str, Condition],
+    times: np.ndarray | None,
+    t_max: float | None,
 ) -> FirstPassage:
     total = ensemble.total
     require_memory(7 * total, f"the hitting times of {total:,} trajectories", "Lower n.")
@@ -120,14 +124,21 @@ def sample_passage(
 
 
 def _summaries(
-    ensemble: Ensemble, names: list[str], times: Any, time: Any, outcome: Any, status: Any
+    ensemble: Ensemble,
+    names: list[str],
+    times: np.ndarray,
+    time: np.ndarray,
+    outcome: np.ndarray,
+    status: np.ndarray,
 ) -> dict[str, Any]:
     n, failed = ensemble.n, status.any(axis=1)
 
-    def shown(array: np.ndarray) -> Any:
+    def shown(array: np.ndarray) -> np.ndarray:
         return ensemble.by_point(np.where(failed, np.nan, array.T).T)
 
-    def mean_and_error(values: np.ndarray, among: Any) -> tuple[Any, Any]:
+    def mean_and_error(
+        values: np.ndarray, among: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         count = np.broadcast_to(among, values.shape).sum(axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):
             mean = values.sum(axis=1, where=among) / count

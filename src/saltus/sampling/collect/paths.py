@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
@@ -23,29 +24,29 @@ _LARGEST_OUTPUT = 2**24
 
 
 class Slots(NamedTuple):
-    first_row: Any
-    filled: Any
+    first_row: Array
+    filled: Array
 
 
-class Recorder(Collector):
+class Recorder(Collector[Slots]):
     @property
     def width(self) -> int:
         return self.step.row_width
 
-    def start(self, lane: Lane, place: Any) -> Slots:
+    def start(self, lane: Lane, place: Array) -> Slots:
         return Slots(place[0], jnp.int32(0))
 
-    def stop(self, tally: Slots, chunk: Chunk) -> Any:
+    def stop(self, tally: Slots, chunk: Chunk) -> Array:
         return take(chunk.times, jnp.minimum(tally.filled, chunk.time_count - 1))
 
     def serve(
-        self, lane: Lane, tally: Slots, stop: Any, chunk: Chunk
-    ) -> tuple[Lane, Slots, Any, Write]:
+        self, lane: Lane, tally: Slots, stop: Array, chunk: Chunk
+    ) -> tuple[Lane, Slots, Array, Write]:
         write = Write(tally.first_row + tally.filled, self.step.row(lane, stop))
         filled = tally.filled + 1
         return lane, tally._replace(filled=filled), filled == chunk.time_count, write
 
-    def summary(self, lane: Lane, tally: Slots) -> Any:
+    def summary(self, lane: Lane, tally: Slots) -> Array:
         return tally.filled.astype(jnp.float64)[None]
 
 
@@ -85,7 +86,7 @@ class Recording:
 class PathsQuestion:
     times: np.ndarray
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         return {"question": "simulate", "times": digest({"times": self.times})}
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:

@@ -1,7 +1,7 @@
 """`sensitivity`: d E[X] / d parameter as the sample covariance of X with the path's score."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
 from saltus.network.expression import Call, Expr, is_condition, names_in, walk
 from saltus.network.network import Network
+from saltus.network.sweep import Overrides
 from saltus.results.named import Pairs
 from saltus.results.records import Sensitivity
 from saltus.sampling.batch import Batch
@@ -28,7 +29,7 @@ class SensitivityQuestion:
     times: np.ndarray
     wrt: tuple[str, ...]
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         return {
             "question": "sensitivity",
             "times": digest({"times": self.times}),
@@ -72,7 +73,12 @@ def _shifted(sums: np.ndarray, by: np.ndarray) -> np.ndarray:
     return np.array([sums[0], sums[1] + by * sums[0], sums[2] + by * (2 * sums[1] + by * sums[0])])
 
 
-def sample_sensitivity(ensemble: Ensemble, times: np.ndarray, wrt: Any, init: Any) -> Sensitivity:
+def sample_sensitivity(
+    ensemble: Ensemble,
+    times: np.ndarray,
+    wrt: Iterable[str] | str,
+    init: Overrides,
+) -> Sensitivity:
     network, points, n = ensemble.network, ensemble.sweep.size, ensemble.n
     wrt = _checked_wrt(network, wrt, init or {})
     shape = points, len(times), len(network.outputs), len(wrt)
@@ -110,7 +116,9 @@ def sample_sensitivity(ensemble: Ensemble, times: np.ndarray, wrt: Any, init: An
     )
 
 
-def _checked_wrt(network: Network, wrt: Any, init: Any) -> tuple[str, ...]:
+def _checked_wrt(
+    network: Network, wrt: Iterable[str] | str, init: Mapping[str, object]
+) -> tuple[str, ...]:
     names = (wrt,) if isinstance(wrt, str) else tuple(wrt) if np.iterable(wrt) else ()
     if (
         not names

@@ -1,8 +1,7 @@
 """`stationary` by sampling: time averages, their errors, and checks that paths settle and mix."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -145,7 +144,9 @@ def _check_restartable(ensemble: Ensemble) -> None:
             )
 
 
-def _run(ensemble: Ensemble, question: StationaryQuestion, merge: Any) -> None:
+def _run(
+    ensemble: Ensemble, question: StationaryQuestion, merge: Callable[[int, int, Arrays], None]
+) -> None:
     _, lowered = question.build(ensemble.network, ensemble.method)
     n, largest = ensemble.n, ensemble.backend(lowered.model).trajectories
     if bins := bin_count(question.limits):
@@ -161,7 +162,9 @@ def _run(ensemble: Ensemble, question: StationaryQuestion, merge: Any) -> None:
     ensemble.run(question, min(largest, 4 * MAX_POPULATION), merge, whole_populations)
 
 
-def _allow_for_restarts(stderr: Any, stages: Any, restarted: Any) -> tuple[Any, Any]:
+def _allow_for_restarts(
+    stderr: np.ndarray, stages: np.ndarray, restarted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Restarts tie trajectories together, so also judge the error from stage to stage.
 
     Returns the larger error, and for each point the most by which it grew.

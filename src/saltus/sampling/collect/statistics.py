@@ -36,7 +36,7 @@ class StatisticsQuestion:
     groups: Groups
     cross: bool
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         return {
             "question": "statistics",
             "times": digest({"times": self.times}),
@@ -58,7 +58,9 @@ class StatisticsQuestion:
             chunk["histograms"] = self._histograms(values, cells, network.species_index)
         return chunk | {"sizes": sizes}
 
-    def _histograms(self, values: np.ndarray, cells: np.ndarray, index: Mapping[str, int]) -> Any:
+    def _histograms(
+        self, values: np.ndarray, cells: np.ndarray, index: Mapping[str, int]
+    ) -> np.ndarray:
         slots, bins = len(self.times), bin_count(self.limits)
         first = (cells[:, None] * slots + np.arange(slots)) * bins
         places = [

@@ -1,11 +1,11 @@
 """Gillespie's two exact methods, and thinning (Lewis and Shedler, 1979) for rates that use `t`."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from saltus.errors import Status
 from saltus.sampling.lane import (
@@ -18,6 +18,7 @@ from saltus.sampling.lane import (
     Step,
     status_if,
 )
+from saltus.sampling.model import Vector
 from saltus.sampling.random_numbers import exponential, uniform
 from saltus.sampling.steps.windows import (
     FIRST_WIDTH,
@@ -32,13 +33,13 @@ _NO_REACTION = 2**28 - 1
 _NEGATIVE_NAN = -(2**51)
 
 
-def pack(wait: Any, reaction: Any) -> Any:
+def pack(wait: Array, reaction: Array) -> Array:
     """The wait, rounded to 25 significant bits. Packed moves sort by their waits."""
     bits = lax.bitcast_convert_type(wait, jnp.int64) + (_NO_REACTION + 1) // 2
     return bits & ~_NO_REACTION | reaction
 
 
-def unpack(move: Any) -> tuple[Any, Any]:
+def unpack(move: Array) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(move & ~_NO_REACTION, jnp.float64), move & _NO_REACTION
 
 
@@ -52,53 +53,53 @@ class ExactStep(Step):
 
     idles: ClassVar[bool] = False
 
-    def first_firing(self, lane: Lane, rates: Any) -> Any:
+    def first_firing(self, lane: Lane, rates: Vector) -> Array:
         """The packed winner among Poisson processes with these rates."""
         raise NotImplementedError
 
-    def start(self, lane: Lane, fresh: Any) -> Any:
+    def start(self, lane: Lane, fresh: Array) -> Array:
         return jnp.int64(_NO_REACTION)
 
-    def propose(self, lane: Lane) -> Any:
+    def propose(self, lane: Lane) -> Array:
         return self.first_firing(lane, self.model.rates(lane.x, lane.coef, lane.t))
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         return lane.t + unpack(lane.move)[0]
 
-    def fired(self, lane: Lane) -> Any:
+    def fired(self, lane: Lane) -> Array:
         reaction = unpack(lane.move)[1]
         return jnp.where(reaction == _NO_REACTION, NOTHING, reaction)
 
-    def commit_where(self, go: Any, lane: Lane) -> Lane:
+    def commit_where(self, go: Array, lane: Lane) -> Lane:
         # Masking the move is cheaper than masking every count.
         wait, reaction = unpack(jnp.where(go, lane.move, _NO_REACTION))
         return lane._replace(x=self.model.fire(lane.x, reaction), t=lane.t + wait)
 
 
-def waiting_time(draw: Any, rate: Any) -> Any:
+def waiting_time(draw: Array, rate: Array) -> Array:
     """At least NEVER at a rate of 0 (or -0), and NaN at one that is NaN or infinite."""
     wait = draw.astype(jnp.float64) / jnp.abs(rate)
     return jnp.where(rate < jnp.inf, jnp.minimum(wait, 2 * NEVER), jnp.nan)
 
 
 class DirectStep(ExactStep):
-    def first_firing(self, lane: Lane, rates: Any) -> Any:
+    def first_firing(self, lane: Lane, rates: Vector) -> Array:
         return self._winner(rates, lane.noise)
 
-    def _winner(self, rates: Any, noise: Any) -> Any:
+    def _winner(self, rates: Vector, noise: Array) -> Array:
         total, reaction = self.model.choose(rates, uniform((noise[0], noise[1])))
         return pack(waiting_time(exponential(noise[1]), total), reaction)
 
-    def propose(self, lane: Lane) -> Any:
-        def move(x: Any, coef: Any, noise: Any) -> Any:
+    def propose(self, lane: Lane) -> Array:
+        def move(x: Vector, coef: Vector, noise: Array) -> Array:
             return self._winner(self.model.rates(x, coef, 0.0), noise)
 
         return self.model.over_lanes(move)(lane.x, lane.coef, lane.noise)
 
 
 class FirstReactionStep(ExactStep):
-    def first_firing(self, lane: Lane, rates: Any) -> Any:
-        def entry(rate: Any, reaction: Any) -> Any:
+    def first_firing(self, lane: Lane, rates: Vector) -> Array:
+        def entry(rate: Array, reaction: Array) -> Array:
             draw = exponential(lane.random(REACTION_STREAMS + reaction)[0])
             return jnp.where(
                 rate < jnp.inf, pack(waiting_time(draw, rate), reaction), _NEGATIVE_NAN
@@ -109,9 +110,9 @@ class FirstReactionStep(ExactStep):
 
 
 class Candidate(NamedTuple):
-    end: Any
-    reaction: Any
-    width: Any
+    end: Array
+    reaction: Array
+    width: Array
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Thinning(Step):
 
     inner: ExactStep
 
-    def start(self, lane: Lane, fresh: Any) -> Candidate:
+    def start(self, lane: Lane, fresh: Array) -> Candidate:
         return Candidate(lane.t, jnp.int64(NOTHING), jnp.float64(FIRST_WIDTH))
 
     def propose(self, lane: Lane) -> Candidate:
@@ -146,20 +147,20 @@ class Thinning(Step):
             next_width(width, usable, crossed),
         )
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         return lane.move.end
 
-    def fired(self, lane: Lane) -> Any:
+    def fired(self, lane: Lane) -> Array:
         return lane.move.reaction
 
-    def fault(self, lane: Lane, time: Any) -> Any:
+    def fault(self, lane: Lane, time: Array) -> Array:
         # A rate can turn bad between the last move and the end of the run.
         valid = rates_are_valid(self.model, lane.x, lane.coef, time)
         spoilt = (self.end(lane) > time) & ~valid & (time < LATEST)
         return status_if(spoilt, Status.INVALID_PROPENSITY, super().fault(lane, time))
 
 
-def survives(step: Step, lane: Lane, reaction: Any, bound: Any, time: Any) -> Any:
+def survives(step: Step, lane: Lane, reaction: Array, bound: Vector, time: Array) -> Array:
     """Whether to keep a candidate for `reaction` at `time`, which arrived at the rates `bound`."""
     model = step.model
     rate = model.pick(model.rates(lane.x, lane.coef, time), reaction)

@@ -5,11 +5,12 @@ The state moves only along reaction vectors, so every conservation law holds to 
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.special import ndtri
 
 from saltus.network.evaluate import evaluate
@@ -36,10 +37,10 @@ BAND = 0.01
 
 
 class Increment(NamedTuple):
-    end: Any
-    rates: Any
-    normal: Any
-    width: Any
+    end: Array
+    rates: Array
+    normal: Array
+    width: Array
 
     @property
     def leaping(self) -> bool:
@@ -51,23 +52,23 @@ class LangevinStep(Step):
     model: Tabled
     size: StepSize
 
-    def start(self, lane: Lane, fresh: Any) -> Increment:
+    def start(self, lane: Lane, fresh: Array) -> Increment:
         none = jnp.zeros(self.model.reactions)
         return Increment(lane.t, none, none, jnp.float64(FIRST_WIDTH))
 
-    def _laws(self, x: Any, coef: Any, t: Any) -> Any:
+    def _laws(self, x: Array, coef: Array, t: Array) -> Array:
         return self.model.each_law(lambda law, v: evaluate(law.expr, v, t, fastmath), x, coef)
 
-    def _rates(self, x: Any, coef: Any, t: Any) -> Any:
+    def _rates(self, x: Array, coef: Array, t: Array) -> Array:
         """Zero where a reactant has run out, or a law dips below zero between whole counts."""
         laws = self._laws(x, coef, t)
         return jnp.where(self._short(x, lambda need, count: count <= 0) | ~(laws > 0), 0.0, laws)
 
-    def _short(self, x: Any, lacks: Any) -> Any:
+    def _short(self, x: Array, lacks: Callable[[Array, Array], Array]) -> Array:
         slots = self.model.per_reaction(lambda step, count: (step < 0) & lacks(-step, count), x)
         return functools.reduce(jnp.logical_or, slots)
 
-    def _valid(self, lane: Lane) -> Any:
+    def _valid(self, lane: Lane) -> Array:
         """Whether the jump process would have valid rates at the nearest whole counts."""
         is_count = jnp.arange(len(lane.x)) < self.model.species
         nearest = jnp.where(is_count, jnp.round(lane.x), lane.x)
@@ -96,20 +97,20 @@ class LangevinStep(Step):
         end = jnp.where(valid, jnp.where(usable, t + span, t), jnp.nan)
         return Increment(end, jnp.where(ahead < jnp.inf, ahead, rates), normal, width)
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         return lane.move.end
 
-    def fired(self, lane: Lane) -> Any:
+    def fired(self, lane: Lane) -> Array:
         return jnp.where(jnp.any(lane.move.rates > 0) & (lane.move.end > lane.t), LEAP, NOTHING)
 
     def commit(self, lane: Lane) -> Lane:
         return lane._replace(x=self.state_at(lane, lane.move.end), t=lane.move.end)
 
-    def state_at(self, lane: Lane, time: Any) -> Any:
+    def state_at(self, lane: Lane, time: Array) -> Array:
         expected = lane.move.rates * (time - lane.t)
         return self._stopped_at_zero(lane.x, expected + jnp.sqrt(expected) * lane.move.normal)
 
-    def _stopped_at_zero(self, x: Any, firings: Any) -> Any:
+    def _stopped_at_zero(self, x: Array, firings: Array) -> Array:
         """Scale back the reactions that would take a count below zero, so that it lands on zero."""
         model = self.model
         gain = model.per_variable(lambda step, k: jnp.maximum(step * k, 0), firings)

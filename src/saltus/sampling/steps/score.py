@@ -6,12 +6,14 @@ where ' is the derivative by a parameter. Then d E[X] / d parameter = Cov(X, sco
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from saltus.sampling.lane import SCORE_STREAM, Lane, Step, unwrapped
+from saltus.sampling.model import Vector
 from saltus.sampling.random_numbers import uniform
 
 _UNDERFLOW = 1e-200
@@ -19,8 +21,8 @@ _UNDERFLOW = 1e-200
 
 
 class Scoring(NamedTuple):
-    inner: Any
-    scores: tuple[Any, ...]
+    inner: object
+    scores: tuple[Array, ...]
 
 
 @dataclass(frozen=True)
@@ -30,15 +32,15 @@ class Scored(Step):
     """The score is by each of this many leading coefficients."""
     time_dependent: bool
 
-    def _slopes(self, lane: Lane, time: Any, k: int) -> tuple[Any, Any]:
+    def _slopes(self, lane: Lane, time: Array, k: int) -> tuple[Vector, Vector]:
         """The rates, and their derivatives by parameter k."""
 
-        def rates(value: Any) -> Any:
+        def rates(value: Array) -> Vector:
             return self.model.rates(lane.x, self.model.assign(lane.coef, k, value), time)
 
         return jax.jvp(rates, (lane.coef[k],), (jnp.float64(1),))
 
-    def _scores_at(self, lane: Lane, time: Any) -> list[Any]:
+    def _scores_at(self, lane: Lane, time: Array) -> list[Array]:
         # The integrand at a uniformly drawn time is an unbiased stand-in for the integral.
         share = uniform(lane.random(SCORE_STREAM)) if self.time_dependent else 0.0
         scores = []
@@ -55,16 +57,16 @@ class Scored(Step):
             )
         return scores
 
-    def start(self, lane: Lane, fresh: Any) -> Scoring:
+    def start(self, lane: Lane, fresh: Array) -> Scoring:
         return Scoring(self.inner.start(lane, fresh), (jnp.float64(0),) * self.parameters)
 
     def propose(self, lane: Lane) -> Scoring:
         return lane.move._replace(inner=self.inner.propose(unwrapped(lane)))
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         return self.inner.end(unwrapped(lane))
 
-    def fired(self, lane: Lane) -> Any:
+    def fired(self, lane: Lane) -> Array:
         return self.inner.fired(unwrapped(lane))
 
     def commit(self, lane: Lane) -> Lane:
@@ -75,12 +77,12 @@ class Scored(Step):
         moved = self.inner.commit(unwrapped(lane))
         return moved._replace(move=Scoring(moved.move, tuple(scores)))
 
-    def row(self, lane: Lane, time: Any) -> Any:
+    def row(self, lane: Lane, time: Array) -> Array:
         return jnp.concatenate([super().row(lane, time), jnp.stack(self._scores_at(lane, time))])
 
     @property
     def row_width(self) -> int:
         return super().row_width + self.parameters
 
-    def fault(self, lane: Lane, time: Any) -> Any:
+    def fault(self, lane: Lane, time: Array) -> Array:
         return self.inner.fault(unwrapped(lane), time)

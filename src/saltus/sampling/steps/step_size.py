@@ -4,10 +4,10 @@ import functools
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import (
@@ -51,7 +51,7 @@ class StepSize:
             orders[entering] = np.maximum(orders[entering], order)
         return orders
 
-    def longest(self, lane: Lane, rates: Any) -> Any:
+    def longest(self, lane: Lane, rates: Array) -> Array:
         """The step over which `rates` should hold to the tolerance (Cao et al., 2006)."""
         if self.fixed is not None:
             # To the next multiple, and not to one that is only a rounding error away.
@@ -67,7 +67,9 @@ class StepSize:
         longest = jnp.min(change / jnp.maximum(speed, spread / change))
         return jnp.minimum(longest, self._longest_for_formulas(lane, change, speed, spread))
 
-    def _longest_for_formulas(self, lane: Lane, change: Any, speed: Any, spread: Any) -> Any:
+    def _longest_for_formulas(
+        self, lane: Lane, change: Array, speed: Array, spread: Array
+    ) -> Array:
         """The same limits on each rate that is a formula, which can be far steeper than a power.
 
         Slopes are secants across `change`, so that they see a kink or a step before it is met.
@@ -90,7 +92,7 @@ class StepSize:
             longest = jnp.minimum(longest, jnp.min(jnp.where(step > 0, step, jnp.inf)))
         return longest
 
-    def short_of_thresholds(self, lane: Lane, rates: Any, nearest: float) -> Any:
+    def short_of_thresholds(self, lane: Lane, rates: Array, nearest: float) -> Array:
         """A step that leaves five standard deviations to any threshold of a watched condition.
 
         A threshold closer than `nearest` counts is taken to be that far.
@@ -114,7 +116,7 @@ class StepSize:
             limit = jnp.where((spread > 0) & (allowed < limit), allowed, limit)
         return limit
 
-    def steady_window(self, lane: Lane, width: Any) -> tuple[Any, Any, Any]:
+    def steady_window(self, lane: Lane, width: Array) -> tuple[Array, Array, Array]:
         """A window's end, whether rates barely change with `t` in it, and their upper bounds."""
         edge = window_edge(lane.t, width)
         low, high = rate_bounds(self.model, lane, edge)
@@ -122,7 +124,7 @@ class StepSize:
         return edge, jnp.all(steady) | (edge <= just_after(lane.t)), high
 
 
-def _secant(expr: Expr, values: Mapping[str, Any], t: Any, name: str, reach: Any) -> Any:
+def _secant(expr: Expr, values: Mapping[str, Array], t: Array, name: str, reach: Array) -> Array:
     """The steeper finite slope of `expr`, from here to `reach` more or fewer of `name`."""
     here, steepest = evaluate(expr, values, t, fastmath), jnp.zeros(())
     for shift in (reach, -reach):

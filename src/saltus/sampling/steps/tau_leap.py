@@ -2,9 +2,10 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.special import ndtri
 
 from saltus.sampling.lane import LEAP, NEVER, NOTHING, REACTION_STREAMS, Lane, Step
@@ -21,17 +22,17 @@ WORTHWHILE = 10
 
 
 class Leap(NamedTuple):
-    end: Any
-    fired: Any
-    after: Any
-    rates: Any
-    u: Any
-    normal: Any
-    firings: Any
-    shrink: Any
+    end: Array
+    fired: Array
+    after: Array
+    rates: Array
+    u: Array
+    normal: Array
+    firings: Array
+    shrink: Array
     """Halved by each rejected leap, and reset by an accepted one."""
-    width: Any
-    leaping: Any
+    width: Array
+    leaping: Array
     """Which reactions leap. Too long a step can leave them `rates` of zero at its midpoint."""
 
 
@@ -40,7 +41,7 @@ class TauLeapStep(Step):
     model: Tabled
     size: StepSize
 
-    def start(self, lane: Lane, fresh: Any) -> Leap:
+    def start(self, lane: Lane, fresh: Array) -> Leap:
         none, one = jnp.zeros(self.model.reactions), jnp.float64(1)
         return Leap(
             lane.t,
@@ -95,7 +96,7 @@ class TauLeapStep(Step):
             ~critical,
         )
 
-    def _partition(self, lane: Lane, rates: Any, window: Any) -> tuple[Any, Any]:
+    def _partition(self, lane: Lane, rates: Array, window: Array) -> tuple[Array, Array]:
         """Which reactions fire one at a time, and the longest leap for the others."""
         model, size, shrink = self.model, self.size, lane.move.shrink
         scarce = model.per_reaction(lambda step, count: count < -step * CRITICAL, lane.x)
@@ -110,7 +111,7 @@ class TauLeapStep(Step):
         exact |= model.total(plentiful) == 0
         return critical | exact, jnp.where(exact, window, tau)
 
-    def _midpoint_rates(self, lane: Lane, rates: Any, critical: Any, span: Any) -> Any:
+    def _midpoint_rates(self, lane: Lane, rates: Array, critical: Array, span: Array) -> Array:
         """These make the mean right to second order in the step."""
         drift = self.model.per_variable(jnp.multiply, jnp.where(critical, 0.0, rates))
         # A fraction of a scarce molecule would make nonsense of a law such as A (A - 1).
@@ -118,22 +119,22 @@ class TauLeapStep(Step):
         ahead = self.model.rates(middle, lane.coef, lane.t + span / 2)
         return jnp.where((ahead >= 0) & (ahead < jnp.inf), ahead, rates)
 
-    def _feasible(self, lane: Lane, firings: Any, after: Any) -> Any:
+    def _feasible(self, lane: Lane, firings: Array, after: Array) -> Array:
         """No count is negative at any time in the leap, whatever the order of its firings."""
         used = self.model.per_variable(lambda step, k: jnp.maximum(-step, 0) * k, firings)
         enough = jnp.all((used <= lane.x) | (used == 0))
         return enough & rates_are_valid(self.model, after, lane.coef, lane.t)
 
-    def end(self, lane: Lane) -> Any:
+    def end(self, lane: Lane) -> Array:
         return lane.move.end
 
-    def fired(self, lane: Lane) -> Any:
+    def fired(self, lane: Lane) -> Array:
         return lane.move.fired
 
     def commit(self, lane: Lane) -> Lane:
         return lane._replace(x=lane.move.after, t=lane.move.end)
 
-    def state_at(self, lane: Lane, time: Any) -> Any:
+    def state_at(self, lane: Lane, time: Array) -> Array:
         """The same leap, with the same draws, cut short."""
         leap = lane.move
         firings = poisson_quantile(leap.u, leap.normal, leap.rates * (time - lane.t))
