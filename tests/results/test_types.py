@@ -25,7 +25,9 @@ sl.simulate(net, [1]).t_max
 def test_mypy_sees_the_fields_of_results(monkeypatch):
     api = pytest.importorskip("mypy.api")
     monkeypatch.setenv("MYPYPATH", str(Path(sl.__file__).parents[1]))
-    report = api.run(["--ignore-missing-imports", "--follow-imports=silent", "-c", PROGRAM])[0]
+    report = api.run(
+        ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent", "-c", PROGRAM]
+    )[0]
     paths, jumps, counts, mean, time = re.findall(r'Revealed type is "(.*)"', report)
     assert paths.endswith(".Paths") and jumps.endswith(".Jumps")
     assert counts.startswith("numpy.ndarray") and "|" not in counts
