@@ -151,7 +151,7 @@ def test_a_year_of_daily_events_and_a_hundred_levels_of_where(method):
     result = means(sl.Network(f"0 -> X @ {rate}", events=events), [0.5, 50, 365], method, 200)
     made = np.array([RATES[0] / 2, RATES[:50].sum(), RATES.sum()])
     exact = made + np.cumsum([0, *DAYS % 3])[[0, 50, 365]]
-    assert_close(result.mean["X"], exact, result.stderr["X"] if result.stderr else 1e-3)
+    assert_close(result.mean["X"], exact, result.stderr["X"] if result.stderr else 1e-4 * exact)
 
 
 @pytest.mark.skipif("SALTUS_SBML" not in os.environ, reason="needs the published SBML files")

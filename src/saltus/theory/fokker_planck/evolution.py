@@ -32,7 +32,7 @@ from saltus.theory.fokker_planck.error_estimate import (
     need_of_cells,
     omits_a_time,
 )
-from saltus.theory.fokker_planck.mesh import Mesh, MeshLaw, fitted_window, law_on_mesh
+from saltus.theory.fokker_planck.mesh import NARROWEST, Mesh, MeshLaw, fitted_window, law_on_mesh
 from saltus.theory.fokker_planck.moving_mesh import transport
 from saltus.theory.markov.long_run import arrivals_from
 from saltus.theory.timeline.walk import Crossing, Stretch, Timeline, is_smooth
@@ -248,7 +248,11 @@ def _cross(setup: Setup, state: MovingLaw, crossing: Crossing) -> MovingLaw:
     bad = mass.sum(where=stray | ~(counts > -0.5).all(axis=1))
     outcome = outcome_where(setup, distance <= 0).reshape(state.law.shape)
     state = _collect(setup, state, outcome, crossing.time)
-    window = fitted_window(setup, region, jnp.stack([points.min(axis=0), points.max(axis=0)]))
+    ends = jnp.stack([points.min(axis=0), points.max(axis=0)])
+    # What a wall was holding needs room on both sides once a dose has lifted it off.
+    crowded = mass @ (points == ends[:, None]) > moving_mesh.TAIL
+    room = moving_mesh.MARGIN * jnp.maximum(ends[1] - ends[0], NARROWEST) * crowded
+    window = fitted_window(setup, region, ends + room * np.array([[-1], [1]]))
     return state._replace(
         region=region,
         window=window,
