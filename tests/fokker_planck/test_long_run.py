@@ -179,11 +179,13 @@ def test_a_mean_time_is_nan_with_a_warning_unless_the_outcome_is_impossible():
     assert np.isnan(rare.mean_time_to["far"]) and caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_a_condition_that_holds_nowhere_is_an_error():
     with pytest.raises(sl.SimulationError, match="never meets `given`"):
         sl.stationary(sl.models.sis(N=100), given="I > 200", method=FP)
 
 
+@pytest.mark.slow
 def test_an_observable_that_is_not_finite_is_named():
     network = sl.Network("0 -> X @ 2; X -> 0 @ 1", observables={"ratio": "1 / X"})
     with pytest.raises(sl.SimulationError, match="an observable is NaN or infinite"):

@@ -7,7 +7,7 @@ absorbing boundary where a condition is met. A condition is about whole counts, 
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from saltus.network.expression import COMPARISONS, Call, Expr, call, names_in, t
 from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
 from saltus.theory.conservation import reduction
+from saltus.theory.contract import Params
 
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 
@@ -174,11 +175,7 @@ def _alternatives(
 
 
 def _wall_of(
-    boundary: Boundary,
-    reduced: ReducedCoordinates,
-    params: Mapping[str, Array],
-    start: Array,
-    origin: Array,
+    boundary: Boundary, reduced: ReducedCoordinates, params: Params, start: Array, origin: Array
 ) -> tuple[Array, Array]:
     """(normal, offset), such that the process stops where `normal @ y + offset <= 0`."""
 
@@ -260,9 +257,7 @@ def infinity(dtype: np.dtype) -> float:
     return 1e15 if np.finfo(dtype).bits == 64 else 1e10
 
 
-def region_of(
-    setup: Setup, params: Mapping[str, Array], start: Array, origin: Array | None = None
-) -> Region:
+def region_of(setup: Setup, params: Params, start: Array, origin: Array | None = None) -> Region:
     """`origin` is given once an event has changed the conserved totals."""
     reduced = setup.reduced
     origin = reduced.origin(start) if origin is None else origin

@@ -6,7 +6,7 @@ parameters under any transformation.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from saltus.errors import Status
-from saltus.theory.contract import Arrivals
+from saltus.theory.contract import Arrivals, Params
 from saltus.theory.fokker_planck import scheme
 from saltus.theory.fokker_planck.domain import (
     Region,
@@ -114,9 +114,7 @@ def _order(mesh: Mesh) -> str:
     return "C" if mesh.shape[-1] <= mesh.shape[0] else "F"
 
 
-def eliminated_on(
-    setup: Setup, region: Region, mesh: Mesh, params: Mapping[str, Array]
-) -> Eliminated:
+def eliminated_on(setup: Setup, region: Region, mesh: Mesh, params: Params) -> Eliminated:
     coefficients = scheme.coefficients_on(setup, region, mesh, params, 0.0)
     if setup.reduced.dimension == 1:
         factor, exponent = scheme.fitted_log_rates(mesh, coefficients)
@@ -133,9 +131,9 @@ def eliminated_on(
 
 
 def _on_two_meshes(
-    solve: Callable[[Eliminated, Mapping[str, Array]], tuple[Array, T]],
+    solve: Callable[[Eliminated, Params], tuple[Array, T]],
     setup: Setup,
-    params: Mapping[str, Array],
+    params: Params,
     start: Array,
 ) -> tuple[T, T]:
     """(fine, coarse) answers. `solve` returns what `adapted_mesh` needs."""
@@ -158,7 +156,7 @@ def _on_two_meshes(
 
 
 def stationary(
-    setup: Setup, tolerance: Array, params: Mapping[str, Array], start: Array
+    setup: Setup, tolerance: Array, params: Params, start: Array
 ) -> tuple[tuple[MeshLaw, Array], ErrorEstimate]:
     """The long-run law given that no boundary is reached, and the rate at which one is."""
     (law, rate, checks), (rough, rough_rate, _) = _on_two_meshes(
@@ -181,7 +179,7 @@ def stationary(
 
 
 def _long_run_law(
-    system: Eliminated, params: Mapping[str, Array]
+    system: Eliminated, params: Params
 ) -> tuple[Array, tuple[MeshLaw, Array, tuple[Array, ...]]]:
     elimination, source = system.elimination, system.source()
     running = system.flat(system.coefficients.outcome < 0)
@@ -212,7 +210,7 @@ def _long_run_law(
 
 
 def passage(
-    setup: Setup, tolerance: Array, params: Mapping[str, Array], start: Array
+    setup: Setup, tolerance: Array, params: Params, start: Array
 ) -> tuple[Arrivals, ErrorEstimate]:
     """The backward equation's answers at the start, for all outcomes at once, from its adjoint."""
     (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, setup, params, start)
@@ -231,9 +229,7 @@ def passage(
     return jax.tree.map(functools.partial(jnp.where, met.any()), at_once, answer)
 
 
-def _arrivals(
-    system: Eliminated, _: Mapping[str, Array]
-) -> tuple[Array, tuple[Arrivals, tuple[Array, ...]]]:
+def _arrivals(system: Eliminated, _: Params) -> tuple[Array, tuple[Arrivals, tuple[Array, ...]]]:
     setup, region, mesh, coefficients, elimination = system
     outcomes = system.flat(coefficients.outcome) == np.arange(setup.outcomes)[:, None]
     occupation = elimination.occupation(system.source())

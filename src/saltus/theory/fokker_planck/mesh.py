@@ -1,7 +1,6 @@
 """A rectangular mesh with nodes on its edges, the window that it covers, and a law on it."""
 
 import functools
-from collections.abc import Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.theory.contract import Moments
+from saltus.theory.contract import Moments, Params
 from saltus.theory.fokker_planck.domain import Region, Setup
 from saltus.theory.markov.moments import moments_of, outputs_at
 
@@ -158,7 +157,7 @@ class MeshLaw(NamedTuple):
 
 
 def law_on_mesh(
-    setup: Setup, region: Region, mesh: Mesh, law: Array, params: Mapping[str, Array], t: ArrayLike
+    setup: Setup, region: Region, mesh: Mesh, law: Array, params: Params, t: ArrayLike
 ) -> MeshLaw:
     law = law / law.sum()
     counts = region.origin + mesh.nodes().reshape(law.size, -1) @ setup.reduced.link.T

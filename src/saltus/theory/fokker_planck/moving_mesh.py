@@ -6,7 +6,7 @@ any population.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.network.kinetics import named_values
+from saltus.theory.contract import Params
 from saltus.theory.fokker_planck.domain import ReducedCoordinates, Region, Setup
 from saltus.theory.fokker_planck.mesh import Mesh, fitted_window, marginal
 from saltus.theory.fokker_planck.scheme import (
@@ -40,7 +41,7 @@ SMOOTH = 4.0
 def plan_step(
     setup: Setup,
     region: Region,
-    params: Mapping[str, Array],
+    params: Params,
     window: Array,
     law: Array,
     t: Array,
@@ -126,7 +127,7 @@ def _support(mesh: Mesh, law: Array) -> Array:
 def _smooth_step(
     setup: Setup,
     region: Region,
-    params: Mapping[str, Array],
+    params: Params,
     centre: Array,
     speed: Array,
     scale: Array,

@@ -21,7 +21,7 @@ from saltus.errors import ModelError, unknown_name
 from saltus.network.kinetics import propensities
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, is_traced, make_sweep
-from saltus.theory.contract import precision
+from saltus.theory.contract import Params, precision
 from saltus.theory.fokker_planck.domain import ReducedCoordinates, Region, Setup, outcome_where
 from saltus.theory.fokker_planck.mesh import Mesh
 
@@ -38,7 +38,7 @@ class Coefficients(NamedTuple):
 
 
 def coefficients_on(
-    setup: Setup, region: Region, mesh: Mesh, params: Mapping[str, Array], t: ArrayLike
+    setup: Setup, region: Region, mesh: Mesh, params: Params, t: ArrayLike
 ) -> Coefficients:
     reduced, nodes, species = setup.reduced, mesh.nodes(), len(region.origin)
     step = jnp.minimum(*mesh.steps())[..., None, :]
@@ -163,9 +163,7 @@ def added_diffusion(
     return jnp.stack([scheme - true, true])
 
 
-def real_propensities(
-    network: Network, counts: Array, params: Mapping[str, Array], t: ArrayLike
-) -> Array:
+def real_propensities(network: Network, counts: Array, params: Params, t: ArrayLike) -> Array:
     """Propensities at real `counts`. A falling factorial is zero below its largest root."""
     rates = propensities(network, counts, params, t, "smooth")
     for column, reaction in enumerate(network.reactions):
@@ -177,11 +175,7 @@ def real_propensities(
 
 
 def jump_moment(
-    network: Network,
-    counts: Mapping[str, ArrayLike],
-    params: Overrides,
-    t: ArrayLike,
-    order: int,
+    network: Network, counts: Mapping[str, ArrayLike], params: Overrides, t: ArrayLike, order: int
 ) -> Array | np.ndarray:
     """The drift (order 1), (..., species), or the diffusion (order 2), (..., species, species)."""
     sweep = make_sweep(network, params, None)

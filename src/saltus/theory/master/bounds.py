@@ -23,12 +23,7 @@ from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.theory.contract import precision
 from saltus.theory.markov.chain import Graph, rounded_up
-from saltus.theory.master.states import (
-    checked_law,
-    is_certain,
-    moves_of,
-    supports,
-)
+from saltus.theory.master.states import checked_law, is_certain, moves_of, supports
 from saltus.theory.sizing import SweepPoint
 from saltus.theory.timeline.walk import Crossing
 

@@ -217,9 +217,7 @@ def placed(space: Space, start: Array) -> tuple[Space, Array, Array]:
     return space, law.astype(space.counts.dtype), status
 
 
-def chain_at(
-    network: Network, space: Space, params: Mapping[str, Array], t: ArrayLike = 0.0
-) -> Chain:
+def chain_at(network: Network, space: Space, params: Params, t: ArrayLike = 0.0) -> Chain:
     if space.rates is None:
         rates, invalid = move_rates(network, jnp.maximum(space.counts, 0.0), params, t)
     else:
@@ -229,7 +227,7 @@ def chain_at(
     return Chain(space, jnp.where(inside, rates, 0.0), leak, invalid).stopped_at(~space.live)
 
 
-def states_where(expr: Expr, network: Network, space: Space, params: Mapping[str, Array]) -> Array:
+def states_where(expr: Expr, network: Network, space: Space, params: Params) -> Array:
     return holds(expr, values_for(expr, network, space.counts, params)) & space.live
 
 
@@ -237,7 +235,7 @@ def moments_on(
     network: Network,
     space: Space,
     law: Array,
-    params: Mapping[str, Array],
+    params: Params,
     t: ArrayLike,
     limits: Iterable[tuple[str, int]],
 ) -> Moments:
