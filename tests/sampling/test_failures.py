@@ -107,7 +107,7 @@ def test_flagged_failures_show_in_every_answer():
         ({"init": {"I": sl.PerTrajectory([1, 2])}, "n": 3}, "for 2 paths"),
         ({"on_failure": "ignore"}, "'raise' or 'flag'"),
         ({"method": "direct"}, "method object"),
-        ({"method": sl.MeanField()}, "Use sl.statistics"),
+        ({"method": sl.MeanField()}, "cannot draw trajectories"),
         ({"threads": 0}, "threads must"),
         ({"devices": [3]}, "JAX devices"),
         ({"executor": 3}, "concurrent.futures"),
