@@ -67,8 +67,9 @@ def test_what_params_means_in_the_second_call():
     assert last(SHUT_OFF, 0.5, init={"X": first.final["X"]}, params=sweep)["X"].any()
     plain = sl.Network("0 -> X @ a", {"a": 0})
     assert not last(plain, 0.5, init=first.final)["X"].any()
+    timed = sl.Network("0 -> X @ k", {"k": 1}, events=[sl.Event("t >= 1", {"k": 0})])
     with pytest.raises(sl.ModelError, match="only in sampling"):
-        sl.statistics(SHUT_OFF, [1], init=first.final, method=sl.MeanField())
+        sl.statistics(timed, [1], init=first.final, method=sl.MeanField())
 
 
 def test_values_that_an_older_result_or_checkpoint_lacks_are_not_guessed(tmp_path):
