@@ -1,13 +1,12 @@
 """Every method is asked the same questions about generated networks.
 
-Each must agree with the master equation, which SciPy solves here with exact fractions for times,
-or refuse what it does not claim to support. SALTUS_EXAMPLES widens the search.
+Each must agree with the master equation, which SciPy solves here with times counted in whole
+tenths, or refuse what it does not claim to support. SALTUS_EXAMPLES widens the search.
 """
 
 import itertools
 import os
 import warnings
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +28,7 @@ SAMPLERS = (sl.Direct, sl.FirstReaction, sl.TauLeap, sl.Langevin)
 N, TOP, LAST, SWEEP, START = 4000, 110, 10, np.array([12.0, 20.0]), (15, 10)
 A, B = (axis.ravel() for axis in np.indices((TOP + 1, TOP + 1)))
 
-# (the text, the change, the propensity, whether it is linear)
+# The change and the propensity of each.
 REACTIONS = {
     "B -> 0 @ 1; A -> B @ 0.5": [((0, -1), 1.0 * B), ((-1, 1), 0.5 * A)],
     "B -> 0 @ 2; A -> A + B @ 1": [((0, -1), 2.0 * B), ((0, 1), 1.0 * A)],
@@ -83,8 +82,10 @@ class Model(NamedTuple):
             again = {f"due{i}": f"due{i} + 0.1 + 0.2"} if "due" in trigger else {}
             params |= dict.fromkeys(again, tick / 10)
             events.append(sl.Event(trigger.format(c=tick / 10, i=i), {name: value, **again}))
-        text = f"0 -> A @ k * ({self.forcing}); A -> 0 @ 1; {self.reactions}; B -> 0 @ 0"
-        return sl.Network(text, params, dict(zip("AB", START, strict=True)), events)
+        text = f"0 -> A @ k * ({self.forcing}); A -> 0 @ 1; {self.reactions}"
+        return sl.Network(
+            text, params, dict(zip("AB", START, strict=True)), events, {"total": "A + B"}
+        )
 
     def times(self):
         ticks = np.arange(LAST + 1)
@@ -126,7 +127,7 @@ class Model(NamedTuple):
             def slope(t, p, k=k, tick=tick):
                 return others @ p + k * FORCINGS[self.forcing](t, tick) * (births @ p)
 
-            span = float(Fraction(tick, 10)), float(Fraction(tick + 1, 10))
+            span = tick / 10, (tick + 1) / 10
             law = solve_ivp(slope, span, law, "DOP853", rtol=1e-9, atol=1e-13).y[:, -1]
         return np.maximum(laws, 0)
 
@@ -152,7 +153,7 @@ def answer(question, method, refused, *arguments, **options):
 
 
 def hold_to(laws, result, method, model):
-    for name, counts in {"A": A, "B": B}.items():
+    for name, counts in {"A": A, "B": B, "total": A + B}.items():
         mean = laws @ counts
         variance = np.maximum(laws @ counts**2 - mean**2, 0)
         linear = method in MOMENTS and model.reactions not in NONLINEAR
