@@ -8,7 +8,8 @@ from saltus.analysis.spectra import Autocorrelation, Spectrum, autocorrelation, 
 from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
 from saltus.fitting.experiment import Experiment
 from saltus.fitting.fit import fit
-from saltus.fitting.records import Fit, Profile
+from saltus.fitting.inference.profile import Profile
+from saltus.fitting.result import Fit
 from saltus.network.network import Network
 from saltus.network.reaction import Event
 from saltus.network.starts import PerTrajectory

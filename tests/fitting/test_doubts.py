@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import saltus as sl
-from saltus.fitting.measurements import read_measurements
+from saltus.fitting.tables.measurements import Measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
 
@@ -153,7 +153,7 @@ def long_table(labels, column="species", cells=1):
 
 def pools(table):
     experiment = sl.Experiment(table, observe={"value": "X"})
-    return bool(read_measurements(BIRTH_DEATH, experiment, ["ka"]).doubts)
+    return bool(Measurements(BIRTH_DEATH, experiment, ["ka"]).doubts)
 
 
 def test_a_long_table_is_not_pooled_in_silence():

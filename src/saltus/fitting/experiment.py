@@ -1,12 +1,25 @@
-"""One set of data, and how to read it."""
+"""The data of a fit, with the options that say how to read each set."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from saltus.errors import ModelError, unknown_name
+import numpy as np
+from jax.typing import ArrayLike
 
-TABLE_OPTIONS = ("time", "noise", "sigma", "replicate", "decimal")
+from saltus.errors import ModelError, unknown_name
+from saltus.fitting.tables.table import is_table
+from saltus.network.expression import names_in
+from saltus.network.network import Network
+from saltus.network.parser import parse_expression
+from saltus.network.sweep import is_traced
+from saltus.results.records import FirstPassage, Stationary, Statistics
+
+_TABLE_OPTIONS = ("time", "noise", "sigma", "replicate", "decimal")
+
+Names = str | Sequence[str]
+Settings = Mapping[str, ArrayLike | Sequence[float] | str]
+"""Fixed values by name: numbers, or text that is a column or an expression."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,8 +34,8 @@ class Experiment:
     _: dataclasses.KW_ONLY
     observe: str | Sequence[str] | Mapping[str, str] | None = None
     match: str | Sequence[str] | None = None
-    params: Mapping[str, Any] | None = None
-    init: Mapping[str, Any] | None = None
+    params: Settings | None = None
+    init: Settings | None = None
     time: str | float | None = None
     noise: str | None = None
     sigma: float | str | Mapping[str, float | str] | None = None
@@ -36,26 +49,24 @@ class Experiment:
                 raise ModelError(f"{argument} must be a dict from names to values, got {given!r}.")
 
 
-def observed_pairs(observe: Any) -> dict[str, str] | None:
-    """What each name in the data is, as an expression of the model."""
-    if observe is None:
-        return None
-    listed = [observe] if isinstance(observe, str) else observe
+def observed_pairs(experiment: Experiment) -> dict[str, str]:
+    """What each name in the data is, as an expression of the model; empty if that is not said."""
+    listed = [experiment.observe] if isinstance(experiment.observe, str) else experiment.observe
     pairs = list(listed.items()) if isinstance(listed, Mapping) else []
     if isinstance(listed, Sequence):
         pairs = [(name, name) for name in listed]
-    if not (pairs and all(isinstance(expression, str) for _, expression in pairs)):
+    if listed is not None and not (pairs and all(isinstance(text, str) for _, text in pairs)):
         raise ModelError(
             "observe must be a name or an expression, a list of them, or a dict from the data's "
-            f"names to them, as in {{'in_bed': 'I'}}, got {observe!r}."
+            f"names to them, as in {{'in_bed': 'I'}}, got {experiment.observe!r}."
         )
     return {str(name): expression for name, expression in pairs}
 
 
-def chosen_statistics(match: Any, possible: Sequence[str], why: str) -> tuple[str, ...] | None:
-    """The statistics that `match` names. `why` explains what limits them to `possible`."""
+def chosen_statistics(match: Names | None, possible: Sequence[str], why: str) -> Sequence[str]:
+    """The statistics that `match` names, if any. `why` says why only these are `possible`."""
     if match is None:
-        return None
+        return ()
     names = [match] if isinstance(match, str) else match
     if not (isinstance(names, Sequence) and names):
         raise ModelError(f"match must list some of {', '.join(possible)}, got {match!r}.")
@@ -63,3 +74,60 @@ def chosen_statistics(match: Any, possible: Sequence[str], why: str) -> tuple[st
         if name not in possible:
             raise ModelError(f"match: {unknown_name(name, possible, 'statistic')} {why}")
     return tuple(names)
+
+
+def listed_experiments(shared: Experiment) -> list[Experiment]:
+    """One for each item of `shared.data`, with the options of `shared` where it has none."""
+    items = shared.data if isinstance(shared.data, list | tuple) else [shared.data]
+    if not items:
+        raise ModelError("data must hold at least one experiment, got an empty list.")
+    experiments = [item if isinstance(item, Experiment) else Experiment(item) for item in items]
+    tables, merged = [is_table(experiment.data) for experiment in experiments], []
+    for own, table in zip(experiments, tables, strict=True):
+        if not table:
+            _check_result(own, *[shared] * (not any(tables)))
+        names = ("observe", "match", *_TABLE_OPTIONS * table)
+        options = {k: getattr(shared, k) for k in names if getattr(own, k) is None}
+        for k in ("params", "init"):
+            options[k] = {**(getattr(shared, k) or {}), **(getattr(own, k) or {})}
+        merged.append(dataclasses.replace(own, **options))
+    return merged
+
+
+def _check_result(experiment: Experiment, *shared: Experiment) -> None:
+    data = experiment.data
+    if not isinstance(data, Statistics | Stationary | FirstPassage):
+        raise ModelError(
+            "data must be a result of statistics, stationary or first_passage, a DataFrame, the "
+            f"path of a CSV file, or a list of these, got a {type(data).__name__}."
+        )
+    for option in _TABLE_OPTIONS:
+        if any(getattr(source, option) is not None for source in (experiment, *shared)):
+            raise ModelError(f"{option} is for tables of measured data; a result knows its own.")
+    if is_traced(data):
+        raise ModelError("fit cannot run under jax.jit, vmap or grad. Use fit.loss there.")
+    if np.any(data.status):
+        raise ModelError(
+            "data: some of its runs failed, and to leave them out would bias the fit. Simulate "
+            "again without on_failure='flag' to see the cause."
+        )
+    if data.varied_init:
+        raise ModelError(
+            f"data: its initial count of {data.varied_init[0][0]} differs between trajectories, "
+            "but a theory method starts from one state. Sweep over the initial counts instead."
+        )
+
+
+def with_readout_parameters(
+    network: Network, experiments: list[Experiment], guess: Collection[str]
+) -> Network:
+    """`network` with the unknowns that only `observe` mentions, such as a scale or a background."""
+    new = [name for name in guess if name not in (*network.outputs, *network.params)]
+    texts = [text for e in experiments for text in observed_pairs(e).values()]
+    known = [*network.outputs, *network.params, *new]
+    mentioned = {n for text in texts for n in names_in(parse_expression(text, known, "observe"))}
+    for name in guess:
+        if name in network.observable_expressions or (name in new and name not in mentioned):
+            choices = [*network.params, *network.species]
+            raise ModelError(f"guess: {unknown_name(name, choices, 'parameter or species')}")
+    return network.replaced(params=dict(network.params) | dict.fromkeys(new, 1.0))

@@ -3,25 +3,34 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from saltus.checks import whole_number
 from saltus.errors import AccuracyWarning, ModelError, SimulationError
-from saltus.fitting.assemble import assemble, linearised
-from saltus.fitting.descent import NEGLIGIBLE
-from saltus.fitting.experiment import Experiment
-from saltus.fitting.goodness import goodness, misfits
-from saltus.fitting.objective import Objective
-from saltus.fitting.observations import Observations
-from saltus.fitting.prepare import listed_experiments, read_experiment, with_readout_parameters
-from saltus.fitting.records import Fit
-from saltus.fitting.reweighting import reweighted
-from saltus.fitting.search import Found, Search
-from saltus.fitting.unknowns import make_unknowns, starting_points
+from saltus.fitting.data.from_result import from_passage, from_statistics
+from saltus.fitting.data.from_table import from_table
+from saltus.fitting.data.observations import Observations, Predictor
+from saltus.fitting.data.weights import reweighted
+from saltus.fitting.experiment import (
+    Experiment,
+    Settings,
+    listed_experiments,
+    with_readout_parameters,
+)
+from saltus.fitting.inference.goodness import goodness, misfits
+from saltus.fitting.inference.uncertainty import Linearised
+from saltus.fitting.optimise.objective import Objective
+from saltus.fitting.optimise.search import Search, SearchResult
+from saltus.fitting.optimise.trust_region import NEGLIGIBLE, Optimizer
+from saltus.fitting.optimise.unknowns import Bounds, make_unknowns, starting_points
+from saltus.fitting.result import Fit, summed_up
+from saltus.fitting.tables.table import is_table
+from saltus.network.expression import Call, names_in, walk
 from saltus.network.network import Network
+from saltus.results.records import FirstPassage
 from saltus.theory.contract import Theory, precision
 
 _FURTHER_STARTS = 16
@@ -37,23 +46,24 @@ def fit(
     method: Theory,
     observe: str | Sequence[str] | Mapping[str, str] | None = None,
     match: str | Sequence[str] | None = None,
-    params: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
+    params: Settings | None = None,
+    init: Settings | None = None,
     time: str | float | None = None,
     noise: str | None = None,
     sigma: float | str | Mapping[str, float | str] | None = None,
     replicate: str | None = None,
     decimal: str | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Bounds | None = None,
     starts: int | Sequence[Mapping[str, float]] | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     max_steps: int = 2000,
 ) -> Fit:
     """Find the values in `guess` under which `method` best reproduces `data`.
 
     Moments are matched by weighted least squares, and histograms and measurements by likelihood.
-    An `AccuracyWarning` says when the search did not converge, when the model does not fit, and
-    when the data cannot tell unknowns apart.
+    An `AccuracyWarning` says when the search did not converge, when the model does not fit, when
+    the data cannot tell unknowns apart, and when the errors leave out something as large as they
+    are: the bias of the method, or the fluctuations of a single run.
 
     Args:
         data: a result of `statistics`, `stationary` or `first_passage`; a DataFrame, a dict of
@@ -83,23 +93,21 @@ def fit(
     experiments = listed_experiments(Experiment(data, **reading, decimal=decimal))
     model = with_readout_parameters(network, experiments, guess)
     with precision():
-        observations = [read_experiment(model, method, e, unknowns.names) for e in experiments]
-        objective = Objective.of(unknowns, observations)
-        search = Search(objective, optimizer, whole_number(max_steps, "max_steps"))
-        found = search.run(points)
-        weighted = _with_model_weights(search, found, observations)
-        if starts is None and optimizer is None and _looks_wrong(*weighted[1:], confirmed=False):
-            found = _try_elsewhere(search, found, points[0], observations)
-            weighted = _with_model_weights(search, found, observations)
+        observations = [_observations(model, method, e, unknowns.names) for e in experiments]
+        search = Search(observations, unknowns, optimizer, whole_number(max_steps, "max_steps"))
+        first = search.run(points)
+        found = _with_model_weights(first)
+        if starts is None and optimizer is None and _looks_wrong(found, confirmed=False):
+            found = _with_model_weights(_try_elsewhere(first, points[0]))
         if math.isnan(found.end.value):
-            _explain_failure(objective, points[0])
-        result = assemble(network, *weighted)
+            _explain_failure(search.objective, points[0])
+        result = summed_up(network, found)
     for doubt in result.warnings:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return result
 
 
-def _check(network: Any, method: Any, optimizer: Any) -> None:
+def _check(network: object, method: object, optimizer: object) -> None:
     if not isinstance(network, Network):
         raise ModelError(f"the first argument must be a sl.Network, got {network!r}.")
     if not isinstance(method, Theory):
@@ -114,64 +122,93 @@ def _check(network: Any, method: Any, optimizer: Any) -> None:
         )
 
 
-def _try_elsewhere(
-    search: Search, best: Found, guess: np.ndarray, data: Sequence[Observations]
-) -> Found:
+def _observations(
+    network: Network, method: Theory, experiment: Experiment, unknown: Collection[str]
+) -> Observations:
+    for argument in ("params", "init"):
+        for name in (name for name in getattr(experiment, argument) if name in unknown):
+            raise ModelError(f"{name!r} is both fitted (guess) and fixed ({argument}); choose one.")
+    if is_table(experiment.data):
+        observations = from_table(network, method, experiment, unknown)
+    else:
+        read = from_passage if isinstance(experiment.data, FirstPassage) else from_statistics
+        observations = read(network, method, experiment, unknown)
+    _check_initial_counts(observations.predictor, unknown)
+    for series in observations.series:
+        if not (np.isfinite(series.value).all() and np.isfinite(series.weight).all()):
+            raise ModelError(
+                f"data: the {series.title} is not finite everywhere. Simulate with a larger n, or "
+                "leave it out with observe= or match=."
+            )
+    return observations
+
+
+def _check_initial_counts(predictor: Predictor, unknown: Collection[str]) -> None:
+    """An unknown that sets an initial count must do so smoothly, or the gradient misses it."""
+    method = predictor.method
+    for name, species, expr in predictor.initial_unknowns(unknown):
+        if method.whole_counts:
+            raise ModelError(
+                f"guess: {name!r} sets the initial count of {species}, which is a whole "
+                f"number for {type(method).__name__}. Fit it with sl.LinearNoise(), or fix it."
+            )
+        rounded = [e for e in walk(expr) if isinstance(e, Call) and e.op in ("floor", "ceil")]
+        if any(name in names_in(e) for e in rounded):
+            raise ModelError(
+                f"guess: {name!r} sets the initial count of {species} through floor or ceil, "
+                f"which has no slope. Pass init={{{species!r}: ...}} with a smooth expression."
+            )
+
+
+def _try_elsewhere(best: SearchResult, guess: np.ndarray) -> SearchResult:
     """Further starts while the best fit looks like a local minimum.
 
     They run one by one, which needs nothing new to be compiled and can stop at the first success.
     """
     losses = list(best.losses)
-    for start in search.objective.unknowns.fallbacks(guess, _FURTHER_STARTS):
-        found = search.run(start[None], best.objective)
+    for start in best.search.unknowns.fallbacks(guess, _FURTHER_STARTS):
+        found = best.search.run(start[None], best)
         losses += found.losses
         gain = np.nan_to_num(best.end.value, nan=np.inf) - found.end.value
         if gain > (-NEGLIGIBLE if found.end.converged > best.end.converged else NEGLIGIBLE):
             best = found
         agreeing = np.isclose(losses, best.end.value, rtol=1e-4, atol=10 * NEGLIGIBLE).sum()
-        if not _looks_wrong(best, data, confirmed=agreeing >= _SAME_END):
+        if not _looks_wrong(best, confirmed=agreeing >= _SAME_END):
             break
     return best._replace(losses=tuple(losses))
 
 
-def _looks_wrong(found: Found, data: Sequence[Observations], confirmed: bool) -> bool:
+def _looks_wrong(found: SearchResult, confirmed: bool) -> bool:
     if not found.end.converged:
         return True
-    local = linearised(found, data)
+    local = Linearised(found)
     size, _ = max(misfits(local))
     if local.basis.shape[1] < local.free.sum() and goodness(local).poor:
         return True  # On a plateau, which many starts can agree on.
-    if size <= (1e-3 if any(one.exact for one in data) else 0.03):
+    if size <= (1e-3 if any(one.exact for one in local.data) else 0.03):
         return False
     return size > 0.3 or not (confirmed or goodness(local).p_value > 0.01)
 
 
-def _with_model_weights(
-    search: Search, found: Found, data: list[Observations]
-) -> tuple[Search, Found, list[Observations]]:
-    current = data
+def _with_model_weights(found: SearchResult) -> SearchResult:
+    """Fit again with the errors that the fitted model gives the data, until they settle."""
+    sampled = list(Linearised(found).experiments())
     for _ in range(_REWEIGHTINGS if found.end.converged else 0):
-        prediction, parts = found.evaluation.prediction, linearised(found, data).experiments()
-        before, current = current, [reweighted(one, prediction[at]) for one, at in parts]
-        old, new = (
-            np.concatenate([s.weight for d in x for s in d.series]) for x in (before, current)
-        )
-        if np.allclose(old, new, rtol=1e-3, atol=0):
-            break
-        objective = Objective.of(search.objective.unknowns, current)
-        search = dataclasses.replace(search, objective=objective)
-        sized = dataclasses.replace(found.objective, series=objective.series)
-        again = search.run(found.end.point[None], sized, approach=False)
+        data = [reweighted(one, found.evaluation.prediction[at]) for one, at in sampled]
+        search = dataclasses.replace(found.search, data=data)
+        pairs = zip(found.search.data, data, strict=True)
+        if all(np.allclose(a.joined("weight"), b.joined("weight"), 1e-3, 0) for a, b in pairs):
+            return found._replace(search=search)
+        again = search.run(found.end.point[None], found, approach=False)
         found = again._replace(steps=found.steps + again.steps, losses=found.losses)
-    return search, found, current
+    return found
 
 
 def _explain_failure(objective: Objective, guess: np.ndarray) -> None:
-    values = objective.named(objective.unknowns.values(guess).tolist())
     cause = "A matched statistic, or its gradient, is not finite there."
     try:
-        for question in objective.questions:
-            question.ask(values)
+        for predictor in objective.predictors:
+            predictor.ask(objective.at(guess))
     except SimulationError as error:
         cause = str(error)
     raise SimulationError(f"fit could not solve the model at any start. At the guess: {cause}")

@@ -1,13 +1,14 @@
 """Whether the model, at its best, differs from the data by more than the noise."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from saltus.fitting.noise import ESTIMATED_SCALE
-from saltus.fitting.observations import Observations, Scatter, Series
-from saltus.fitting.uncertainty import Linearised, split_by_series
+from saltus.fitting.data.observations import CovarianceFactor, Observations, Series
+from saltus.fitting.inference.uncertainty import Linearised
+from saltus.fitting.optimise.objective import ESTIMATED_SCALE
 
 SIGNIFICANT = 1e-3
 _EXACT_TOLERANCE = 1e-3
@@ -33,7 +34,7 @@ def goodness(fit: Linearised) -> Goodness:
 def misfits(fit: Linearised, exact_only: bool = False) -> Iterator[tuple[float, str]]:
     """The relative error and the title of each series."""
     for one, entries in fit.experiments():
-        for series, at in split_by_series(one, entries) if one.exact or not exact_only else ():
+        for series, at in one.split(entries) if one.exact or not exact_only else ():
             # A covariance may be zero, and then its relative error means nothing.
             if series.statistic != "covariance" or one.series[0].statistic == "covariance":
                 error = np.linalg.norm(fit.residuals[at] * fit.scale[at])
@@ -41,12 +42,12 @@ def misfits(fit: Linearised, exact_only: bool = False) -> Iterator[tuple[float, 
 
 
 def _tests(fit: Linearised, one: Observations, entries: np.ndarray) -> Iterator[float]:
-    parts = list(split_by_series(one, entries))
-    if one.scatter:
+    parts = list(one.split(entries))
+    if one.factors:
         scale = np.concatenate([_steady_scale(fit, series, at) for series, at in parts])
         residuals = fit.residuals[entries] * fit.scale[entries] / scale
-        scatter = [s._replace(deviations=s.deviations / scale[s.entries]) for s in one.scatter]
-        yield _against_scatter(residuals, fit.basis[entries], scatter)
+        factors = [s._replace(deviations=s.deviations / scale[s.entries]) for s in one.factors]
+        yield _against_groups(residuals, fit.basis[entries], factors)
     elif one.clusters is not None:
         yield _between_replicates(fit, one, entries, one.clusters)
     elif not one.exact:
@@ -62,7 +63,9 @@ def _steady_scale(fit: Linearised, series: Series, at: np.ndarray) -> np.ndarray
     return np.sqrt((fit.scale[at] ** 2 + series.value / series.weight + series.weight**-2.0) / 2)
 
 
-def _against_scatter(residuals: np.ndarray, basis: np.ndarray, scatter: Sequence[Scatter]) -> float:
+def _against_groups(
+    residuals: np.ndarray, basis: np.ndarray, factors: Sequence[CovarianceFactor]
+) -> float:
     """The sum of squares, against its law under the correlations that the groups show.
 
     That law is a weighted sum of chi-squares, with the eigenvalues of the covariance of the
@@ -72,7 +75,7 @@ def _against_scatter(residuals: np.ndarray, basis: np.ndarray, scatter: Sequence
 
     whole = square = noise = 0.0
     absorbed = np.zeros((basis.shape[1],) * 2)
-    for entries, deviations, degrees, _ in scatter:
+    for entries, deviations, degrees, _ in factors:
         along = deviations @ basis[entries]
         narrow = min(deviations, deviations.T, key=len)
         own_square = np.sum((narrow @ narrow.T) ** 2) - 2 * np.sum((deviations.T @ along) ** 2)
@@ -104,9 +107,9 @@ def _between_replicates(
     np.add.at(basis, place, fit.basis[entries])
     spread = np.sqrt(replicates / np.maximum(replicates - 1, 1) / size)
     deviations = ((sums - counts * sums.sum(axis=0) / size) * spread)[:, shared]
-    scatter = Scatter(np.arange(shared.sum()), deviations, len(counts) - 1)
+    factor = CovarianceFactor(np.arange(shared.sum()), deviations, len(counts) - 1)
     means, basis = sums.sum(axis=0) / np.sqrt(size), basis / np.sqrt(size)[:, None]
-    return _against_scatter(means[shared], basis[shared], [scatter])
+    return _against_groups(means[shared], basis[shared], [factor])
 
 
 def _against_known_noise(fit: Linearised, series: Series, at: np.ndarray) -> float:
@@ -146,3 +149,23 @@ def _against_own_noise(fit: Linearised, series: Series, at: np.ndarray) -> float
     n, ratio = len(means), np.sum(np.diff(means) ** 2) / (4 * means @ means)
     shape = ((n * n - 1) / (n - 2) - 1) / 2
     return betainc(shape, shape, min(ratio * n / (n - 1), 1.0))
+
+
+def poor_fit(quality: Goodness, data: Sequence[Observations]) -> str:
+    chance = "" if math.isnan(quality.p_value) else f" ({p_text(quality.p_value)})"
+    counted = any(s.noise == "poisson" and s.statistic == "mean" for d in data for s in d.series)
+    suspect = (
+        "The counts may vary more than Poisson counts do: try noise='negative_binomial'."
+        if counted
+        else f"The network, or {type(data[0].predictor.method).__name__} as an approximation of "
+        "it, may be at fault."
+    )
+    return (
+        f"The fit is poor{chance}: the model does not fit the data within its noise, and the "
+        f"{quality.worst} is off by {100 * quality.misfit:.2g}%. {suspect} Standard errors do not "
+        "include the bias that a misfit causes."
+    )
+
+
+def p_text(p_value: float) -> str:
+    return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"

@@ -2,17 +2,15 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from saltus.errors import ModelError
-from saltus.fitting.noise import ESTIMATED_SCALE
-from saltus.fitting.objective import Evaluation
-from saltus.fitting.observations import Observations, Series
-from saltus.fitting.unknowns import Unknowns
+from saltus.fitting.data.observations import Observations, Series
+from saltus.fitting.optimise.objective import ESTIMATED_SCALE
+from saltus.fitting.optimise.search import SearchResult
+from saltus.fitting.optimise.unknowns import Unknowns
 
 _FLAT = 1e-7
 """Relative to the steepest direction. The solvers' derivatives are not more accurate than this."""
@@ -22,48 +20,34 @@ _VAGUE = 1.0
 _INVOLVED = 0.01
 
 
-@dataclasses.dataclass(frozen=True)
 class Linearised:
     """The fit near its optimum, with every observation in units of its own standard deviation."""
 
-    data: Sequence[Observations]
-    evaluation: Evaluation
-    free: np.ndarray
-    """The unknowns that are not on a bound."""
-    width: np.ndarray
-    """Between the bounds of each unknown."""
-
-    @functools.cached_property
-    def observed(self) -> np.ndarray:
-        return np.concatenate([series.value for one in self.data for series in one.series])
-
-    @functools.cached_property
-    def scale(self) -> np.ndarray:
-        return np.sqrt(self.evaluation.variance)
-
-    @functools.cached_property
-    def residuals(self) -> np.ndarray:
-        return (self.observed - self.evaluation.prediction) / self.scale
-
-    @functools.cached_property
-    def jacobian(self) -> np.ndarray:
-        return self.evaluation.jacobian / self.scale[:, None]
+    def __init__(self, found: SearchResult) -> None:
+        self.found, self.data, self.unknowns = found, found.search.data, found.search.unknowns
+        self.free = (self.unknowns.low < found.end.point) & (found.end.point < self.unknowns.high)
+        self.method = self.data[0].predictor.method
+        self.scale = np.sqrt(found.evaluation.variance)
+        observed = np.concatenate([one.joined("value") for one in self.data])
+        self.residuals = (observed - found.evaluation.prediction) / self.scale
+        self.jacobian = found.evaluation.jacobian / self.scale[:, None]
 
     @functools.cached_property
     def basis(self) -> np.ndarray:
         """Orthonormal columns that span the changes in the residuals that the fit could make."""
-        return decompose(self.jacobian[:, self.free])[0]
+        return _decompose(self.jacobian[:, self.free])[0]
 
     @functools.cached_property
     def restrained(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`decompose` of the Jacobian, with one more row for each unknown on a bound.
+        """`_decompose` of the Jacobian, with one more row for each unknown on a bound.
 
         The slope that presses it there also keeps it from coming far back, which the curvature
         does not show. The row is an observation whose 95% interval ends where the slope's does.
         """
-        precision = np.maximum(np.abs(self.evaluation.loss.gradient), 2 / self.width)
+        box, slope = self.unknowns, self.found.evaluation.loss.gradient
+        precision = np.maximum(np.abs(slope), 2 / (box.high - box.low))
         rows = np.diag(np.minimum(precision, 1e3 * np.linalg.norm(self.jacobian)))[~self.free]
-        return decompose(np.vstack([self.jacobian, rows]))
+        return _decompose(np.vstack([self.jacobian, rows]))
 
     @functools.cached_property
     def influence(self) -> np.ndarray:
@@ -78,23 +62,14 @@ class Linearised:
     def experiments(self) -> Iterator[tuple[Observations, np.ndarray]]:
         """Each with the positions of its entries."""
         sizes = [sum(len(series.value) for series in one.series) for one in self.data]
-        return zip(self.data, _pieces(np.arange(sum(sizes)), sizes), strict=True)
+        return zip(self.data, np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])), strict=True)
 
     def degrees(self, entries: np.ndarray) -> float:
         """The number of these entries, less their share of the unknowns."""
         return float(len(entries) - np.sum(self.basis[entries] ** 2))
 
 
-def split_by_series(one: Observations, entries: np.ndarray) -> Iterator[tuple[Series, np.ndarray]]:
-    return zip(one.series, _pieces(entries, [len(s.value) for s in one.series]), strict=True)
-
-
-def _pieces(entries: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
-    ends = itertools.accumulate(sizes, initial=0)
-    return [entries[start:stop] for start, stop in itertools.pairwise(ends)]
-
-
-def decompose(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _decompose(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The singular value decomposition, without the flat directions."""
     left, steepness, right = np.linalg.svd(jacobian, full_matrices=False)
     kept = steepness > max(_FLAT * steepness.max(initial=0), 1 / _WIDEST)
@@ -117,11 +92,11 @@ class Uncertainty:
     loose: np.ndarray
     """Orthonormal rows that span the directions that the data leaves open, or nearly so."""
 
-    def reach(self, level: float) -> np.ndarray:
-        """How many standard errors an interval at this level extends to either side."""
+    def reach(self) -> np.ndarray:
+        """How many standard errors a 95% interval extends to either side."""
         from scipy.special import stdtrit
 
-        return stdtrit(self.degrees, (1 + level) / 2)
+        return stdtrit(self.degrees, 0.975)
 
 
 def uncertainty(fit: Linearised) -> Uncertainty:
@@ -159,11 +134,11 @@ def _independent_parts(
     bounds = influence[len(fit.residuals) :]
     yield bounds.T @ bounds, np.inf
     for one, entries in fit.experiments():
-        if one.scatter:
-            for scatter in one.scatter:
-                at = entries[scatter.entries]
-                moves = scatter.deviations @ (influence[at] / fit.scale[at, None])
-                yield moves.T @ moves, scatter.degrees
+        if one.factors:
+            for factor in one.factors:
+                at = entries[factor.entries]
+                moves = factor.deviations @ (influence[at] / fit.scale[at, None])
+                yield moves.T @ moves, factor.degrees
         elif one.clusters is not None:
             yield _between_clusters(fit, influence, entries, one.clusters)
         elif one.exact:
@@ -171,7 +146,7 @@ def _independent_parts(
             misfit = np.sum(fit.residuals[entries] ** 2) / degrees
             yield misfit * influence[entries].T @ influence[entries], degrees
         else:
-            for series, at in split_by_series(one, entries):
+            for series, at in one.split(entries):
                 part, degrees = influence[at].T @ influence[at], fit.degrees(at)
                 if series.noise not in ESTIMATED_SCALE:
                     yield part, np.inf
@@ -186,7 +161,7 @@ def _between_clusters(
     """Bell and McCaffrey's estimate, which restores the share of each residual that was fitted."""
     order = np.argsort(clusters, kind="stable")
     members = np.split(entries[order], np.flatnonzero(np.diff(clusters[order])) + 1)
-    left = decompose(fit.jacobian)[0]
+    left = _decompose(fit.jacobian)[0]
     moves, shares = [], []
     for at in members:
         axes, reach, _ = np.linalg.svd(left[at], full_matrices=False)
@@ -205,13 +180,12 @@ def _between_clusters(
     return np.transpose(moves) @ np.array(moves), max(effective - 1, 1)
 
 
-def fixed_combinations(loose: np.ndarray, unknowns: Unknowns) -> tuple[list[str], list[str]]:
-    """The unknowns that the loose directions move, and the products of them that stay put."""
+def not_identifiable(loose: np.ndarray, unknowns: Unknowns) -> str:
+    """Name the unknowns that the loose directions move, and the products that stay put."""
     involved = np.flatnonzero(np.linalg.norm(loose, axis=0) > 10 * _INVOLVED)
     moved = [unknowns.names[i] for i in involved]
     rows = np.linalg.svd(loose[:, involved])[2][len(loose) :]
-    if not unknowns.logarithmic[involved].all():
-        return moved, []
+    rows = rows if unknowns.logarithmic[involved].all() else rows[:0]
     # Row reduction gives each product as few factors as it can have.
     for k in range(len(rows)):
         size = np.abs(rows[k:]).max(axis=0)
@@ -220,10 +194,17 @@ def fixed_combinations(loose: np.ndarray, unknowns: Unknowns) -> tuple[list[str]
         rows[[k, pivot]] = rows[[pivot, k]]
         rows[k] /= rows[k, column]
         rows -= np.outer(rows[:, column] * (np.arange(len(rows)) != k), rows[k])
-    return moved, [_product(moved, row) for row in np.round(rows, 1)]
+    listed = " and ".join(filter(None, [", ".join(moved[:-1]), moved[-1]]))
+    finding = f"the data hardly determines {listed}"
+    if fixed := ", ".join(_product(moved, row) for row in np.round(rows, 1)):
+        finding = f"{listed} cannot be told apart: the data fixes only {fixed}"
+    return (
+        f"Not identifiable: {finding}. Add other statistics, species or times, or fix a value "
+        "with params=."
+    )
 
 
-def _product(names: Sequence[str], powers: Any) -> str:
+def _product(names: Sequence[str], powers: np.ndarray) -> str:
     def factors(sign: int) -> list[str]:
         pairs = zip(names, sign * powers, strict=True)
         return [name if power == 1 else f"{name}^{power:g}" for name, power in pairs if power > 0]

@@ -4,23 +4,28 @@ import numbers
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from saltus.errors import ModelError, unknown_name
-from saltus.fitting.csv_file import folded, read_sheet, without_unit
-from saltus.fitting.numerals import (
+from saltus.fitting.tables.text import (
     as_text,
+    folded,
     is_ambiguous,
     is_missing,
     is_number,
     proven_marks,
     read_number,
+    read_sheet,
+    without_unit,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def is_table(data: Any) -> bool:
+
+def is_table(data: object) -> bool:
     is_file = isinstance(data, str | os.PathLike) or hasattr(data, "read")
     return is_file or isinstance(data, Mapping) or hasattr(data, "columns")
 
@@ -130,10 +135,10 @@ def read_table(data: Any, expected: Collection[str], decimal: str | None) -> Tab
         table = _from_frame(data, decimal)
     else:
         label = os.fspath(data) if isinstance(data, str | os.PathLike) else "the file"
-        sheet = read_sheet(data, label, expected)
-        columns = [np.array([row[i] for _, row in sheet.rows]) for i in range(len(sheet.header))]
-        lines = [f"line {number}" for number, _ in sheet.rows]
-        table = Table(label, sheet.header, columns, lines, decimal, sheet.delimiter, sheet.notes)
+        header, rows, delimiter, notes = read_sheet(data, label, expected)
+        columns = [np.array([row[i] for _, row in rows]) for i in range(len(header))]
+        lines = [f"line {number}" for number, _ in rows]
+        table = Table(label, header, columns, lines, decimal, delimiter, notes)
     if not table.row_names:
         raise ModelError(f"{table.label} has no rows of data below {', '.join(table.header)}.")
     return table
@@ -158,7 +163,7 @@ def _from_frame(data: Any, decimal: str | None) -> Table:
     return Table("the table", header, columns, np.array(rows)[kept].tolist(), decimal)
 
 
-def _column(series: Any) -> np.ndarray:
+def _column(series: "pd.Series") -> np.ndarray:
     present = series.dropna()
     if series.dtype.kind in "biuf" or all(isinstance(cell, numbers.Real) for cell in present):
         return series.astype("Float64").to_numpy(float, na_value=np.nan)

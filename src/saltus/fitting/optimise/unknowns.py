@@ -9,11 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from saltus.errors import ModelError, unknown_name
 
 _SPREAD = math.log(30)
 """How far to either side of the guess further starts are placed."""
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 @jax.tree_util.register_dataclass
@@ -22,18 +25,18 @@ class Unknowns:
     """A point is the logarithm of each unknown, or, for one that may be negative, value / unit."""
 
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    logarithmic: Any
-    unit: Any
-    low: Any
-    high: Any
+    logarithmic: np.ndarray
+    unit: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
     """`low` and `high` bound the point, not the values."""
 
-    def values(self, point: Any, xp: ModuleType = np) -> Any:
+    def values(self, point: np.ndarray | Array, xp: ModuleType = np) -> np.ndarray:
         with np.errstate(over="ignore"):
             positive = xp.exp(xp.where(self.logarithmic, point, 0.0))
         return xp.where(self.logarithmic, positive, point * self.unit)
 
-    def point(self, values: Any) -> np.ndarray:
+    def point(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             logarithm = np.log(np.where(self.logarithmic, values, 1.0))
         return np.where(self.logarithmic, logarithm, values / self.unit)
@@ -42,7 +45,7 @@ class Unknowns:
         """The derivative of each value by its coordinate."""
         return np.where(self.logarithmic, self.values(point), self.unit)
 
-    def start(self, guess: Mapping[str, Any], argument: str = "guess") -> np.ndarray:
+    def start(self, guess: Mapping[str, float], argument: str = "guess") -> np.ndarray:
         values = np.array([_number(guess[name], f"{argument}[{name!r}]") for name in self.names])
         for name, value, logarithmic in zip(self.names, values, self.logarithmic, strict=True):
             if logarithmic and value <= 0:
@@ -82,7 +85,7 @@ class Unknowns:
         return dataclasses.replace(self, low=low, high=high)
 
 
-def make_unknowns(guess: Any, bounds: Any) -> Unknowns:
+def make_unknowns(guess: Mapping[str, float], bounds: Bounds | None) -> Unknowns:
     if not (isinstance(guess, Mapping) and guess and all(isinstance(k, str) for k in guess)):
         raise ModelError(
             "guess must map each parameter or initial count to be fitted to a first value, as in "
@@ -95,13 +98,11 @@ def make_unknowns(guess: Any, bounds: Any) -> Unknowns:
         raise ModelError(f"bounds: {unknown_name(name, guess, 'name in guess')}")
     limits = np.array([_limits(name, bounds.get(name, (None, None))) for name in guess])
     size = np.abs([_number(value, f"guess[{name!r}]") for name, value in guess.items()])
-    scales = Unknowns(tuple(guess), limits[:, 0] >= 0, np.where(size > 0, size, 1.0), None, None)
-    return dataclasses.replace(
-        scales, low=scales.point(limits[:, 0]), high=scales.point(limits[:, 1])
-    )
+    scales = Unknowns(tuple(guess), limits[:, 0] >= 0, np.where(size > 0, size, 1.0), *limits.T)
+    return dataclasses.replace(scales, low=scales.point(scales.low), high=scales.point(scales.high))
 
 
-def starting_points(unknowns: Unknowns, guess: Mapping[str, Any], starts: Any) -> np.ndarray:
+def starting_points(unknowns: Unknowns, guess: Mapping[str, float], starts: object) -> np.ndarray:
     """The guess, followed by the other starts that were asked for."""
     first = unknowns.start(guess)
     if starts is None:
@@ -125,7 +126,7 @@ def _number(value: Any, what: str) -> float:
     return float(number)
 
 
-def _limits(name: str, pair: Any) -> tuple[float, float]:
+def _limits(name: str, pair: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         low, high = pair
         low, high = float(0 if low is None else low), float(math.inf if high is None else high)

@@ -1,18 +1,77 @@
-"""Find the header and the rows of a text file, however it was saved."""
+"""Numbers, headers and rows in a text file, however a person or a spreadsheet saved it."""
 
 import codecs
 import csv
 import io
+import math
 import os
 import re
 import unicodedata
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+
+import numpy as np
 
 from saltus.errors import ModelError
-from saltus.fitting.numerals import is_missing, is_number
+
+MISSING = frozenset(
+    ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "–", "—", ".")
+)
+
+_SPACES = "'’ \u00a0\u202f\u2009"
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+"
+    mantissa = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[+\-−]?(?:{mantissa})(?:[eE][+\-−]?\d+)?")
+
+
+_NUMERALS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("−", "-", "," + _SPACES),
+    ",": str.maketrans("−,", "-.", "." + _SPACES),
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def as_text(cell: object) -> str:
+    """A float among text is spelled with no mark, or 1.234 would be 1234 beside decimal commas."""
+    if not (isinstance(cell, float | np.floating) and math.isfinite(cell)):
+        return str(cell).strip()
+    sign, digits, exponent = Decimal(repr(float(cell))).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """The value of `cell` under this decimal mark, or None if it is not a number then."""
+    return float(cell.translate(_PLAIN[decimal])) if _NUMERALS[decimal].fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return any(read_number(cell, mark) is not None for mark in _NUMERALS)
+
+
+def proven_marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks that some cell cannot be read without: 0,5 proves one, 1,234 does not."""
+    proven = set()
+    for cell in set(cells):
+        possible = [mark for mark in _NUMERALS if read_number(cell, mark) is not None]
+        if len(possible) == 1:
+            proven.add(possible[0])
+    return proven
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether `cell` is one number with a decimal point and another with a decimal comma."""
+    point, comma = read_number(cell, "."), read_number(cell, ",")
+    return point is not None and comma is not None and point != comma
+
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -25,18 +84,9 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk",
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 
+File = str | os.PathLike[str] | IO[str] | IO[bytes]
 Row = tuple[int, list[str]]
 """A line number and the cells that begin there."""
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """Rows of text, each as long as the header."""
-
-    header: list[str]
-    rows: list[Row]
-    delimiter: str
-    notes: list[str]
 
 
 def folded(name: object) -> str:
@@ -49,8 +99,10 @@ def without_unit(name: str) -> str:
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
 
 
-def read_sheet(source: Any, label: str, expected: Collection[str]) -> Sheet:
-    """Read a path or an open file. The header is the line that has most `expected` names."""
+def read_sheet(
+    source: File, label: str, expected: Collection[str]
+) -> tuple[list[str], list[Row], str, list[str]]:
+    """The header, rows of its length, the delimiter and notes. The header has most `expected`."""
     wanted = {folded(name) for name in expected}
     text = _text(source, label, expected).replace("\ufeff", "").rstrip("\x1a")
     lines = io.StringIO(text, newline=None).readlines()
@@ -69,13 +121,14 @@ def read_sheet(source: Any, label: str, expected: Collection[str]) -> Sheet:
     rows, remarks = _body(lines, start, delimiter, header, label)
     skipped = ", ".join(map(str, above + remarks))
     notes = [f"{label}: lines read as titles or comments: {skipped}."] if skipped else []
-    return Sheet(header, rows, delimiter, notes)
+    return header, rows, delimiter, notes
 
 
-def _text(source: Any, label: str, expected: Collection[str]) -> str:
+def _text(source: File, label: str, expected: Collection[str]) -> str:
     try:
-        is_path = isinstance(source, str | os.PathLike)
-        content = Path(source).expanduser().read_bytes() if is_path else source.read()
+        if isinstance(source, str | os.PathLike):
+            source = io.BytesIO(Path(source).expanduser().read_bytes())
+        content = source.read()
     except OSError as error:
         raise ModelError(f"data: cannot read {label}: {error.strerror}.") from error
     if isinstance(content, str):
@@ -121,7 +174,7 @@ def _find_header(lines: list[str], wanted: set[str]) -> tuple[int, str]:
     """The index of the header line, and the delimiter."""
     head = [(i, line) for i, line in enumerate(lines[:_HEADER_WITHIN]) if line.strip()]
 
-    def merit(choice: tuple[int, str]) -> tuple[Any, ...]:
+    def merit(choice: tuple[int, str]) -> tuple[int, ...]:
         position, delimiter = choice
         names = _header_cells(head[position][1], delimiter)
         known = len(wanted & {folded(form) for n in names for form in (n, without_unit(n))})

@@ -1,21 +1,24 @@
-"""One start's way downhill, with optax choosing the steps.
+"""One start's way downhill, in a trust region, with optax choosing the steps.
 
-A descent is a generator: it yields a point and is sent the loss there. So each start follows its
-own logic, while the caller evaluates all of them in one batch, and the model is compiled once and
-not again inside a line search.
+A descent is a generator that yields what it needs solved. So each start follows its own logic,
+while the caller evaluates all of them in one batch, and no line search compiles the model again.
 """
 
 import dataclasses
 import functools
-from collections.abc import Generator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from saltus.fitting.objective import Local, Objective
-from saltus.fitting.unknowns import Unknowns
+from saltus.fitting.optimise.objective import Evaluation, LossExpansion, Objective
+from saltus.fitting.optimise.unknowns import Unknowns
+
+if TYPE_CHECKING:
+    import optax
 
 NEGLIGIBLE = 1e-3
 """A gain in log-likelihood that moves an estimate by a twentieth of its standard error."""
@@ -24,14 +27,18 @@ _NEARBY = 0.05
 """After a longer step, the curvature that L-BFGS has learnt belongs to another place."""
 
 
-class End(NamedTuple):
+class Endpoint(NamedTuple):
     point: np.ndarray
     value: float
     """NaN if the model could not be solved at the start."""
     converged: bool
 
 
-Descent = Generator[np.ndarray, Local, End]
+Optimizer: TypeAlias = "optax.GradientTransformation | None"
+T = TypeVar("T")
+Task: TypeAlias = Generator[tuple[np.ndarray, float], Evaluation, T]
+"""Yields a point and the time up to which to solve, and is sent the evaluation."""
+Loss: TypeAlias = Callable[[np.ndarray], Task[LossExpansion]]
 
 
 @dataclasses.dataclass
@@ -47,10 +54,10 @@ class Budget:
         return allowed
 
 
-class Bowl:
+class QuadraticModel:
     """The quadratic model of the loss, in the unknowns that no bound is holding."""
 
-    def __init__(self, here: Local, point: np.ndarray, box: Unknowns) -> None:
+    def __init__(self, here: LossExpansion, point: np.ndarray, box: Unknowns) -> None:
         self.free = ~np.where(here.gradient > 0, point <= box.low, point >= box.high)
         curvatures, axes = np.linalg.eigh(here.curvature * np.outer(self.free, self.free))
         self.curvatures = np.maximum(curvatures, 0) + 1e-14 * curvatures.max() + 1e-30
@@ -75,82 +82,89 @@ class Bowl:
 
 
 @functools.cache
-def _lbfgs(size: int) -> tuple[Any, Any]:
+def _lbfgs(size: int) -> tuple[tuple, Callable]:
     import optax
 
     optimizer = optax.lbfgs(scale_init_precond=False, linesearch=None)
     return jax.jit(optimizer.init)(np.zeros(size)), jax.jit(optimizer.update)
 
 
-def lbfgs(point: np.ndarray, box: Unknowns, budget: Budget, tolerance: float) -> Descent:
+def lbfgs(
+    loss: Loss, point: np.ndarray, box: Unknowns, budget: Budget, tolerance: float
+) -> Task[Endpoint]:
     """L-BFGS in a trust region, in coordinates that make the Fisher information the identity.
 
     Rates that the data fixes to 0.01% sit beside rates that it hardly fixes at all, and in plain
     coordinates L-BFGS would spend hundreds of solves on learning that.
     """
-    here = yield point
+    here = yield from loss(point)
     if np.isnan(here.value):
-        return End(point, np.nan, False)
+        return Endpoint(point, np.nan, False)
     blank, update = _lbfgs(len(point))
-    bowl, state, radius, refusals = Bowl(here, point, box), blank, 1.0, 0
-    while not bowl.is_level(tolerance):
+    model, state, radius, refusals = QuadraticModel(here, point, box), blank, 1.0, 0
+    while not model.is_level(tolerance):
         # What is left to gain may be less than the error of the model's solver.
-        if refusals >= 3 and (bowl.gain < NEGLIGIBLE + 1e-5 * abs(here.value)):
+        if refusals >= 3 and (model.gain < NEGLIGIBLE + 1e-5 * abs(here.value)):
             break
         if radius < 1e-9 or not budget.spend():
-            return End(point, here.value, bool(bowl.newton_length < 1e-6))
+            return Endpoint(point, here.value, bool(model.newton_length < 1e-6))
         fresh = state is blank
         if fresh:
-            metric, position = bowl.axes / np.sqrt(bowl.damped(radius)), np.zeros(len(point))
+            metric, position = model.axes / np.sqrt(model.damped(radius)), np.zeros(len(point))
         move, state = update(here.gradient @ metric, state, position)
         move = np.asarray(move)
         move = move * radius / max(radius, np.linalg.norm(metric @ move))
         step = metric @ move
         trial, length = np.clip(point + step, box.low, box.high), float(np.linalg.norm(step))
-        there = yield trial
+        there = yield from loss(trial)
         if not there.value < here.value:
             state, refusals, radius = blank, refusals + 1, length / 4 if fresh else radius
             continue
-        was_free, bowl = bowl.free, Bowl(there, trial, box)
-        if length > _NEARBY or (trial != point + step).any() or (bowl.free != was_free).any():
+        was_free, model = model.free, QuadraticModel(there, trial, box)
+        if length > _NEARBY or (trial != point + step).any() or (model.free != was_free).any():
             state = blank
         as_promised = there.value - here.value < here.gradient @ step / 4
         radius = min(_LARGEST_STEP, max(radius, 3 * length)) if as_promised else length
         point, here, position, refusals = trial, there, position + move, 0
-    return End(point, here.value, True)
+    return Endpoint(point, here.value, True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _update(optimizer: Any, objective: Objective, point: Any, here: Local, state: Any) -> Any:
+def _update(
+    optimizer: Optimizer, objective: Objective, point: Array, here: LossExpansion, state: tuple
+) -> tuple[Array, tuple]:
     import optax
 
-    def loss(point: Any) -> Any:
-        return objective.loss(objective.named(objective.unknowns.values(point, jnp)))
+    def loss(point: Array) -> Array:
+        return objective.loss(objective.at(point, jnp))
 
     return optax.with_extra_args_support(optimizer).update(
         here.gradient, state, point, value=here.value, grad=here.gradient, value_fn=loss
     )
 
 
-def follow(optimizer: Any, objective: Objective, point: np.ndarray, budget: Budget) -> Descent:
+def follow(
+    loss: Loss, optimizer: Optimizer, objective: Objective, point: np.ndarray, budget: Budget
+) -> Task[Endpoint]:
     """Take the steps of the caller's optimiser, shortened only where the model has no solution."""
+    assert optimizer is not None
     box, state = objective.unknowns, optimizer.init(jnp.asarray(point))
-    here = yield point
-    best = End(point, here.value, False)
+    here = yield from loss(point)
+    best = Endpoint(point, here.value, False)
     while not np.isnan(here.value):
-        bowl = Bowl(here, point, box)
-        if bowl.is_level(NEGLIGIBLE / 10) or bowl.newton_length < 1e-7:
-            return End(point, here.value, True)
+        model = QuadraticModel(here, point, box)
+        if model.is_level(NEGLIGIBLE / 10) or model.newton_length < 1e-7:
+            return Endpoint(point, here.value, True)
         if not budget.spend():
             break
-        held = here._replace(gradient=here.gradient * bowl.free)
+        held = here._replace(gradient=here.gradient * model.free)
         step, state = _update(optimizer, objective, point, held, state)
         for shortening in 4.0 ** -np.arange(10):
             trial = np.clip(point + shortening * np.asarray(step), box.low, box.high)
-            here = yield trial
+            here = yield from loss(trial)
             if not np.isnan(here.value):
                 break
         point = trial
         if here.value < best.value:
-            best = End(point, here.value, False)
+            best = Endpoint(point, here.value, False)
     return best

@@ -1,0 +1,1 @@
+"""From measurements and results to the observations that the loss reads."""

@@ -1,0 +1,1 @@
+"""From the best point to errors, tests and warnings."""

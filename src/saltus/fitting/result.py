@@ -1,0 +1,319 @@
+"""What `fit` returns, as numbers, as text and as a plot."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from saltus.errors import ModelError, unknown_name
+from saltus.fitting.data.observations import Predictor, Series, Values, statistic_of
+from saltus.fitting.inference.approximations import Omissions
+from saltus.fitting.inference.goodness import Goodness, goodness, p_text, poor_fit
+from saltus.fitting.inference.profile import Profile, profile_side
+from saltus.fitting.inference.uncertainty import (
+    Linearised,
+    Uncertainty,
+    not_identifiable,
+    uncertainty,
+)
+from saltus.fitting.optimise.objective import Objective
+from saltus.fitting.optimise.search import SearchResult
+from saltus.network.network import Network
+from saltus.results.base import Result, array, record, setting
+from saltus.results.canvas import Canvas
+from saltus.results.named import Named, Pairs
+from saltus.results.summary import method_text, printable
+from saltus.theory.contract import precision
+
+_MOST_LABELS = 8
+_loss = jax.jit(Objective.loss)
+
+
+class FitState(NamedTuple):
+    """What a fit needs in order to go on computing. A file does not hold it."""
+
+    found: SearchResult
+    errors: Uncertainty
+    temperature: float
+    sources: Mapping[str, tuple[Predictor, Series]]
+
+
+@record
+class Fit(Result):
+    """Estimates with their errors, from `fit`. `init` holds those that are initial counts."""
+
+    params: Named = array(by="unknown", alias="estimate")
+    """The estimate of everything in `guess`."""
+    stderr: Named = array(by="unknown")
+    """Infinite for what the data does not determine."""
+    interval: Named = array("end", by="unknown")
+    """(low, high) at 95%."""
+    covariance: Pairs = array(by="unknown")
+    correlation: Pairs = array(by="unknown")
+    converged: bool = setting()
+    identifiable: bool = setting()
+    poor: bool = setting()
+    """Whether the model differs from the data by more than the noise, or the method is unfit."""
+    p_value: float = array()
+    """The chance of so large a difference if the model were right; NaN if it cannot be tested."""
+    misfit: float = array()
+    """The largest root mean square error of any series, relative to that of its values."""
+    warnings: tuple[str, ...] = setting()
+    notes: tuple[str, ...] = setting()
+    """What was assumed, or left out, in reading the data."""
+    steps: int = setting()
+    losses: np.ndarray = array("attempt")
+    """The loss at which each start ended; NaN if the model could not be solved there."""
+    observed: Named = array("{}_entry")
+    """Each series of the data, under a name such as "mean of I"."""
+    fitted: Named = array("{}_entry")
+    places: Named = array("{}_entry", "place")
+    """Each entry's time, bin, sweep point and swept value; NaN for what it does not have."""
+    swept: tuple[tuple[str, str], ...] = setting()
+    """(series, the name of its swept value)."""
+
+    @property
+    def times(self) -> np.ndarray:
+        """The distinct times in the data."""
+        times = np.concatenate([places[:, 0] for places in self.places.values()])
+        return np.unique(times[~np.isnan(times)])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        """The estimates, their errors, the goodness of fit and any warnings, as text."""
+        size = sum(map(len, self.observed.values()))
+        count = f"{size} values" if size > 1 else "one value"
+        ending = "converged" if self.converged else "NOT CONVERGED"
+        table = [("", "estimate", "stderr", "95% interval")]
+        for name, value in self.params.items():
+            error, (low, high) = self.stderr[name], self.interval[name]
+            digits = (
+                int(np.clip(2 + np.log10(abs(value) / error), 4, 8))
+                if 0 < error < abs(value)
+                else 4
+            )
+            interval = f"{low:.{digits}g} to {high:.{digits}g}"
+            table.append((name, f"{value:.{digits + 1}g}", f"{error:.3g}", interval))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        tested = "not testable" if math.isnan(self.p_value) else p_text(self.p_value)
+        lines = [
+            *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
+            f"goodness of fit: {tested}, misfit {100 * self.misfit:.2g}%",
+        ]
+        remarks = [
+            f"matched: {', '.join(self.observed)}",
+            *(f"note: {note}" for note in self.notes),
+        ]
+        for remark in (*remarks, *(f"WARNING: {text}" for text in self.warnings)):
+            lines += textwrap.wrap(remark, 96, subsequent_indent="  ")
+        head = f"Fit({method_text(self.method)}) to {count}: {ending} after {self.steps} steps"
+        return printable("\n  ".join([head, *lines]))
+
+    def loss(self, values: Values) -> ArrayLike:
+        """The negative log-likelihood, up to a constant, as a pure JAX function of the unknowns.
+
+        Where the same trajectories are seen several times, it is scaled so that exp(-loss) has,
+        on average over the unknowns, the width of their errors. It is NaN where the model cannot
+        be solved.
+        """
+        state = self._state("loss")
+        if not isinstance(values, Mapping) or set(values) != set(self.params):
+            raise ModelError(
+                f"loss takes a dict with a value for each of {list(self.params)}, got {values!r}."
+            )
+        with precision(values) as traced:
+            floats = {name: jnp.asarray(value, float) for name, value in values.items()}
+            loss = _loss(state.found.objective, floats) / state.temperature
+            return loss if traced else np.asarray(loss)[()]
+
+    def profile(self, name: str) -> Profile:
+        """The profile likelihood of one unknown, whose interval assumes no quadratic loss."""
+        state = self._state("profile")
+        if name not in self.params:
+            raise ModelError(f"profile: {unknown_name(name, self.params, 'fitted name')}")
+        index, errors = list(self.params).index(name), state.errors
+        if np.isnan(errors.stderr[index]):
+            raise ModelError("profile needs to know the noise. Add data, or fit with sigma=.")
+        known = np.isfinite(errors.stderr[index])
+        reach = errors.reach()[index] if known else 1.96
+        inflation = errors.inflation[index] if known else state.temperature
+        stride = min(reach * max(errors.stderr[index], 1e-9), 1.0)
+        with precision():
+            below, low = profile_side(state.found, index, -stride, inflation, reach)
+            above, high = profile_side(state.found, index, stride, inflation, reach)
+        places, deviance = np.transpose(sorted({*below, *above}))
+        unknowns = state.found.search.unknowns
+        return Profile(
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(Result)},
+            name=name,
+            values=unknowns.values(places[:, None])[:, index],
+            deviance=deviance,
+            threshold=np.float64(reach**2),
+            interval=unknowns.values(np.array([[low], [high]]))[:, index],
+        )
+
+    def _state(self, what: str) -> FitState:
+        if "_kept" not in vars(self):
+            raise ModelError(
+                f"{what} needs the data and its model, which a saved fit does not hold. Call "
+                "sl.fit again with guess=fit.params; from there it takes few steps."
+            )
+        return vars(self)["_kept"]
+
+    def _draw(self, canvas: Canvas) -> None:
+        parts = {title: title.split(" of ", 1) for title in self.observed}
+        kind = canvas.choice("kind", list(dict.fromkeys(kind for kind, _ in parts.values())))
+        titles = {label: title for title, (other, label) in parts.items() if other == kind}
+        names, curves = canvas.names(titles), functools.cache(self._curves)
+        lines = [
+            (name, *line) for name in names for line in _lines(self, canvas, titles[name], kind)
+        ]
+        for position, (label, suffix, point, axis, x, observed, fitted) in enumerate(lines):
+            style = canvas.style(label + suffix, position)
+            if len(lines) > _MOST_LABELS and position and lines[position - 1][0] == label:
+                style["label"] = None
+            if kind == "probability" or len(set(x)) == 1:
+                style |= {"marker": "_", "markersize": 16, "linestyle": "none"}
+            canvas.ax.plot(x, observed, "o", color=style["color"], markersize=4, alpha=0.6)
+            if axis == "time" and (fine := curves(titles[label])):
+                x, fitted = fine[int(point) % len(fine)]
+            order = np.argsort(x, kind="stable")
+            canvas.ax.plot(x[order], fitted[order], **style)
+            canvas.label(axis, kind.replace("_", " "))
+        canvas.notes.append("data (dots) and fit (lines)")
+
+    def _curves(self, title: str) -> list[tuple[np.ndarray, np.ndarray]]:
+        """A fitted time course on a fine grid, at each sweep point. A saved fit has none."""
+        if "_kept" not in vars(self) or self._state("plot").sources[title][0].kind != "statistics":
+            return []
+        predictor, series = self._state("plot").sources[title]
+        times = np.linspace(0, np.max(np.asarray(predictor.times)), 201)
+        answer = dataclasses.replace(predictor, times=times).ask(self.params)
+        with precision():
+            table = np.asarray(statistic_of(answer, series.statistic, series.names))
+        return [(times, values) for values in table[..., 0]]
+
+
+def _lines(fit: Fit, canvas: Canvas, title: str, kind: str) -> list[tuple]:
+    """(suffix of the label, sweep point, name of the axis, x, data, fit) for each line."""
+    observed, fitted = fit.observed[title], fit.fitted[title]
+    time, level, point, condition = fit.places[title].T
+    swept, kept = dict(fit.swept).get(title), np.ones(len(time), bool)
+    if kind == "distribution":
+        if np.isfinite(time).all():
+            kept = time == time[np.argmin(np.abs(time - fit.times[canvas.moment()]))]
+        # The last bin holds all that is above the histogram, and has no one count.
+        axis, x, kept = "count", level, kept & (level < level.max())
+    elif kind == "probability":
+        axis, x = "outcome, in the order of until; last, none", level
+    elif kind == "survival" or np.ptp(np.nan_to_num(time)) > 0 or not swept:
+        timeless = np.isnan(time).all()
+        axis, x = ("", point) if timeless else ("time", time)
+    else:
+        return [("", 0, swept, condition, observed, fitted)]
+    lines = []
+    for k in np.unique(point[kept]):
+        own = kept & (point == k)
+        values = [
+            1 - np.cumsum(v[own]) if kind == "survival" else v[own] for v in (observed, fitted)
+        ]
+        suffix = f", {swept} = {condition[own][0]:g}" if swept else ""
+        lines.append((suffix, int(k), axis, x[own], *values))
+    return lines
+
+
+def summed_up(network: Network, found: SearchResult) -> Fit:
+    # An optax optimiser is made of closures, which would keep the fit from being pickled.
+    found = found._replace(search=dataclasses.replace(found.search, optimizer=None))
+    local = Linearised(found)
+    data, unknowns, point = local.data, local.unknowns, found.end.point
+    errors, quality = uncertainty(local), goodness(local)
+    omitted, names = Omissions(local, errors), unknowns.names
+    ends = point + np.array([[-1], [1]]) * errors.reach() * errors.stderr
+    # A flat direction is given a width of its own, so that its unknowns are fully correlated.
+    spread = errors.covariance + 1e12 * errors.flat
+    with np.errstate(invalid="ignore"):
+        correlation = spread / np.sqrt(np.outer(np.diagonal(spread), np.diagonal(spread)))
+        stderr = unknowns.slope(point) * errors.stderr
+        covariance = correlation * np.outer(stderr, stderr)
+    sources, fitted = {}, {}
+    for number, (one, entries) in enumerate(local.experiments(), 1):
+        for series, at in one.split(entries):
+            title = series.title + f" (experiment {number})" * (len(data) > 1)
+            sources[title], fitted[title] = (one.predictor, series), found.evaluation.prediction[at]
+    fit = Fit(
+        network=network,
+        method=local.method,
+        shape=(),
+        params=Named(found.estimates),  # type: ignore[call-arg]
+        init=Named({k: v for k, v in found.estimates.items() if k in network.species_index}),
+        stderr=Named.from_columns(names, stderr),
+        interval=Named.from_columns(names, unknowns.values(ends.clip(unknowns.low, unknowns.high))),
+        covariance=Pairs(names, names, covariance),
+        correlation=Pairs(names, names, correlation),
+        converged=bool(found.end.converged),
+        identifiable=not len(errors.loose),
+        poor=quality.poor or omitted.unfit,
+        p_value=np.float64(quality.p_value),
+        misfit=np.float64(quality.misfit),
+        warnings=(*_doubts(local, errors, quality), *omitted.doubts),
+        notes=(*(note for one in data for note in one.notes), *omitted.notes),
+        steps=found.steps,
+        losses=np.array(found.losses),
+        observed=Named({title: series.value for title, (_, series) in sources.items()}),
+        fitted=Named(fitted),
+        places=Named({title: _places(*source) for title, source in sources.items()}),
+        swept=tuple((title, name) for title, (one, _) in sources.items() for name in _swept(one)),
+    )
+    sampled = any(one.factors or one.clusters is not None for one in data)
+    known = errors.inflation[np.isfinite(errors.stderr)]
+    temperature = float(known.mean()) if sampled and known.size else 1.0
+    vars(fit)["_kept"] = FitState(found, errors, temperature, sources)
+    return fit
+
+
+def _doubts(fit: Linearised, errors: Uncertainty, quality: Goodness) -> Iterator[str]:
+    """A sentence or two for each reason not to take the estimates at face value."""
+    yield from (doubt for one in fit.data for doubt in one.doubts)
+    if not fit.found.end.converged:
+        limit = fit.found.search.max_steps
+        cause = (
+            f"it used all of max_steps={limit}. Raise max_steps"
+            if fit.found.steps >= limit
+            else "no step lowers the loss, though it is not at a minimum; the model may be "
+            "unsolvable or not smooth just beyond these values. Set bounds="
+        )
+        yield f"The fit did not converge: {cause}, or start from a better guess."
+    if quality.poor:
+        yield poor_fit(quality, fit.data)
+    if len(errors.loose):
+        yield not_identifiable(errors.loose, fit.unknowns)
+    if np.isnan(errors.stderr).any():
+        yield "There are too few values to estimate their noise. Add data, or pass sigma=."
+    for name, at in itertools.compress(fit.found.estimates.items(), ~fit.free):
+        yield f"{name} ended on its bound, {at:.6g}, where standard errors are only a rough guide."
+
+
+def _swept(predictor: Predictor) -> dict[str, np.ndarray]:
+    """The first value that differs between the sweep's points, if one does."""
+    values = predictor.params | predictor.init
+    return dict([item for item in values.items() if np.ptp(item[1]) > 0][:1])
+
+
+def _places(predictor: Predictor, series: Series) -> np.ndarray:
+    none, time = np.full(len(series.value), np.nan), predictor.times_of(series)
+    if series.statistic == "survival":
+        time = np.append(np.asarray(predictor.times), np.nan)[series.level]
+    binned = series.noise == "poisson" and series.statistic != "mean"
+    condition = next((values[series.point] for values in _swept(predictor).values()), none)
+    return np.column_stack([time, series.level if binned else none, series.point, condition])

@@ -1,0 +1,1 @@
+"""From a file or a DataFrame to measurements. Nothing here knows of methods."""
