@@ -77,6 +77,11 @@ def test_every_export_has_a_docstring():
         assert [name for name in names if not written_docstring(getattr(module, name))] == []
 
 
+def test_fitting_sees_theory_through_the_contract_alone():
+    source = "".join(f.read_text("utf-8") for f in (ROOT / "src/saltus/fitting").rglob("*.py"))
+    assert set(re.findall(r"saltus\.theory[\w.]*", source)) == {"saltus.theory.contract"}
+
+
 def test_imports_point_one_way():
     rank = {part: k for k, layer in enumerate(LAYERS) for part in layer}
     source = ROOT / "src/saltus"

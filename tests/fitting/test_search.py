@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
@@ -139,6 +140,13 @@ def test_a_saved_fit_keeps_its_figures_and_says_what_it_lost(fit, tmp_path):
         loaded.loss(loaded.params)
     copied = pickle.loads(pickle.dumps(fit))
     np.testing.assert_array_equal(copied.profile("nu").interval, fit.profile("nu").interval)
+
+
+def test_a_fit_saved_in_format_1_opens():
+    loaded = sl.load(Path(__file__).parent / "format_1/fit.nc")
+    assert dict(loaded.params) == pytest.approx({"beta": BETA, "nu": NU}, abs=1e-5)
+    assert "converged" in loaded.summary() and len(loaded.plot().lines) == 2
+    plt.close("all")
 
 
 @pytest.mark.parametrize(

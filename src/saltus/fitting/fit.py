@@ -128,11 +128,9 @@ def _observations(
     for argument in ("params", "init"):
         for name in (name for name in getattr(experiment, argument) if name in unknown):
             raise ModelError(f"{name!r} is both fitted (guess) and fixed ({argument}); choose one.")
-    if is_table(experiment.data):
-        observations = from_table(network, method, experiment, unknown)
-    else:
-        read = from_passage if isinstance(experiment.data, FirstPassage) else from_statistics
-        observations = read(network, method, experiment, unknown)
+    read = from_passage if isinstance(experiment.data, FirstPassage) else from_statistics
+    read = from_table if is_table(experiment.data) else read
+    observations = read(network, method, experiment, unknown)
     _check_initial_counts(observations.predictor, unknown)
     for series in observations.series:
         if not (np.isfinite(series.value).all() and np.isfinite(series.weight).all()):

@@ -67,7 +67,8 @@ def from_statistics(
         call = {"kind": "statistics", "times": np.asarray(data.times, float)}
     fixed = _fixed_values(network, experiment, unknown)
     predictor = Predictor.under(network, *fixed, method=method, **call).binning(series)
-    deviations = [source.deviations(*item) for item in plan] if source.grouped else []
+    grouped = plan if source.grouped else []
+    deviations = [group_deviations(source.values(*item, True), source.sizes) for item in grouped]
     binned = {k: v for k, v in labelled.items() if k in (data.distribution or ())}
     by_point = np.concatenate([s.point for s in series])
     assumed = f"The data is given {given}; {type(method).__name__} assumes that it holds."
@@ -98,6 +99,7 @@ class _Source:
 
     def __init__(self, data: Statistics | Stationary, outputs: Mapping[str, str]) -> None:
         self.data, self.labels, self.outputs = data, list(outputs), list(outputs.values())
+        self.sizes = np.ones(1) if data.group_size is None else data.group_size
         self.sums = [_as_sum(data, text) for text in outputs]
         self.points, self.grouped = math.prod(data.shape), data.group_size is not None
 
@@ -117,14 +119,14 @@ class _Source:
 
         def mirrors(i: int, j: int) -> bool:
             product = self._variance(i) * self._variance(j)
-            together = self._values("covariance", (i, j))[:, 0] ** 2
+            together = self.values("covariance", (i, j))[:, 0] ** 2
             return bool(product.any() and np.allclose(together, product, rtol=1e-6))
 
         known = self.data.covariance is not None
         return not (known and any(mirrors(i, j) for i in of for j in histograms))
 
     def series(self, statistic: str, of: tuple[int, ...]) -> Series:
-        value, size = self._values(statistic, of)[:, 0], None
+        value, size = self.values(statistic, of)[:, 0], None
         if self.data.n is None:
             weight = exact_weight(value, statistic == "distribution")
         elif statistic == "distribution":
@@ -136,13 +138,10 @@ class _Source:
         label, names = " and ".join(self.labels[i] for i in of), tuple(self.outputs[i] for i in of)
         return _full_series(label, statistic, names, value, weight, size)
 
-    def deviations(self, statistic: str, of: tuple[int, ...]) -> np.ndarray:
-        return group_deviations(self._values(statistic, of, True), self.data.group_size)
-
-    def _values(self, statistic: str, of: tuple[int, ...], grouped: bool = False) -> np.ndarray:
+    def values(self, statistic: str, of: tuple[int, ...], grouped: bool = False) -> np.ndarray:
         name = "covariance" if statistic == "variance" else statistic
         field = getattr(self.data, "group_" * grouped + name)
-        shape = self.points, len(self.data.group_size) if grouped else 1, -1
+        shape = self.points, len(self.sizes) if grouped else 1, -1
         if statistic == "distribution":
             bins = np.asarray(field[self.labels[of[0]]], float)
             bins = bins.reshape(*shape, bins.shape[-1])
@@ -160,7 +159,7 @@ class _Source:
 
     def _variance(self, i: int) -> np.ndarray:
         if self.data.covariance is not None:
-            return self._values("variance", (i,))[:, 0]
+            return self.values("variance", (i,))[:, 0]
         assert self.data.variance is not None
         parts = self.sums[i].terms.items()
         total = sum(c**2 * np.reshape(self.data.variance[k], (self.points, -1)) for k, c in parts)
@@ -187,7 +186,9 @@ def from_passage(
     possible = ["probability", "mean_time", *["survival"] * (sampled or data.times is not None)]
     chosen = chosen_statistics(experiment.match, possible, "That is all that this data gives.")
     chosen = chosen or (possible[-1], "probability")
-    times: Any = (_bin_edges(data) if sampled else data.times) if "survival" in chosen else None
+    times: Any = None
+    if "survival" in chosen:
+        times = data.times if data.time is None else _bin_edges(data.time)
 
     def read(statistic: str) -> tuple[Series, np.ndarray]:
         names = tuple(data.probability) if statistic == "probability" else ()
@@ -212,10 +213,9 @@ def from_passage(
     return Observations(predictor, series, guide, factors, source=data.method)
 
 
-def _bin_edges(data: FirstPassage) -> np.ndarray:
+def _bin_edges(time: np.ndarray) -> np.ndarray:
     """Edges that share the arrivals out evenly, with finer bins for the earliest and latest."""
-    arrivals = data.time[np.isfinite(data.time)]
-    if not arrivals.size:
+    if not (arrivals := time[np.isfinite(time)]).size:
         raise ModelError("data: no trajectory arrived. Simulate with a longer t_max.")
     return np.quantile(arrivals, (1 - np.cos(np.pi * np.arange(1, _BINS) / _BINS)) / 2)
 
@@ -225,7 +225,7 @@ def _sampled(
 ) -> tuple[np.ndarray, Numbers, np.ndarray]:
     """The value, the weight and the deviations of groups."""
     points = math.prod(data.shape)
-    time, outcome = data.time.reshape(points, -1), data.outcome.reshape(points, -1)
+    time, outcome = (np.asarray(part).reshape(points, -1) for part in (data.time, data.outcome))
     n = time.shape[1]
     if n < 2:
         raise ModelError("data: one trajectory gives no sampling error. Simulate with n >= 2.")

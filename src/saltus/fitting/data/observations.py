@@ -204,12 +204,9 @@ def statistic_of(answer: Any, statistic: str, names: tuple[str, ...]) -> Array:
 
 
 def predicted(answer: Result, series: Sequence[Series]) -> Array:
-    def entries(one: Series) -> Array:
-        table = statistic_of(answer, one.statistic, one.names)
-        # Sweep points that differ in nothing that the model has all get the same answer.
-        return table[one.point % len(table), one.slot, one.level]
-
-    return jnp.concatenate([entries(one) for one in series])
+    tables = [(statistic_of(answer, one.statistic, one.names), one) for one in series]
+    # Sweep points that differ in nothing that the model has all get the same answer.
+    return jnp.concatenate([table[s.point % len(table), s.slot, s.level] for table, s in tables])
 
 
 def with_outputs(network: Network, texts: Iterable[str]) -> tuple[Network, list[str]]:

@@ -213,7 +213,7 @@ def _with_copies(network: Network, names: tuple[str, ...]) -> Network:
 def _thinned(one: Observations, found: SearchResult) -> Iterator[str]:
     """Whole counts that are a fraction of a species were drawn from it, and vary more."""
     network = one.predictor.network
-    params = dict(one.predictor.overrides(found.estimates)["params"])
+    params: dict[str, Any] = dict(one.predictor.overrides(found.estimates)["params"])
     for name in sorted(network.observable_expressions.keys() & set(one.counted)):
         expr, none = network.observable_expressions[name], dict.fromkeys(network.species, 0.0)
         base = evaluate(expr, params | none, 0.0, np)

@@ -157,14 +157,12 @@ class RoughLoss:
     """
 
     def __init__(self, objective: Objective) -> None:
-        times, values, knees = [], [], []
-        for predictor, guides in zip(objective.predictors, objective.guides, strict=True):
-            for guide in guides:
-                times.append(np.nan_to_num(predictor.times_of(guide)))
-                knees.append(np.full(len(guide.value), np.abs(guide.value).max() or 1.0))
-                values.append(guide.value)
-        self.times, self.knee = np.concatenate(times), _ROUGH_ERROR * np.concatenate(knees)
-        self.target = np.arcsinh(np.concatenate(values) / self.knee)
+        pairs = zip(objective.predictors, objective.guides, strict=True)
+        parts = [(one.times_of(guide), guide.value) for one, guides in pairs for guide in guides]
+        knees = [np.full(len(value), np.abs(value).max() or 1.0) for _, value in parts]
+        times, values = map(np.concatenate, zip(*parts, strict=True))
+        self.times, self.knee = np.nan_to_num(times), _ROUGH_ERROR * np.concatenate(knees)
+        self.target = np.arcsinh(values / self.knee)
 
     def horizons(self) -> list[float]:
         """Times up to which to fit, each about twice the last.
