@@ -89,7 +89,7 @@ class Omissions:
             self.doubts.append(
                 f"{opening} fit is poor in its method: judged by {finer}, {method} biases "
                 f"{self.unknowns.names[worst]} by about {size:+.2g}, which is "
-                f"{abs(shift / self.stderr)[worst]:.1f} standard errors. Use sl.{finer}() or finer."
+                f"{abs(shift / self.stderr)[worst]:.1f} standard errors. Try sl.{finer}()."
             )
             self.unfit = not one_run
         elif any(failed):
