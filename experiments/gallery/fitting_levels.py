@@ -53,7 +53,9 @@ def outbreak(sheet, ax):
     table = {"day": range(1, 15), "in_bed": IN_BED}
     options = {"time": "day", "observe": {"in_bed": "I"}, "noise": "gaussian"}
     sir, guess = sl.models.sir(N=763), {"beta": 1, "nu": 0.5}
-    fit = sl.fit(sir, table, guess, method=sl.MeanField(), **options)
+    # One outbreak is not a mean, and the fit says so. That verdict goes in the table too.
+    with warnings.catch_warnings(action="ignore", category=sl.AccuracyWarning):
+        fit = sl.fit(sir, table, guess, method=sl.MeanField(), **options)
     fit.plot(ax=ax)
     finish(
         ax,
@@ -65,7 +67,9 @@ def outbreak(sheet, ax):
     )
     ax.legend(ax.lines, ["data", "SIR, β = {beta:.2f}, ν = {nu:.3f}".format(**fit.params)])
     estimate, stderr = [*fit.params.values()], [*fit.stderr.values()]
-    sheet.compare("Boarding school", {"rate": [*fit.params]}, estimate, stderr, {})
+    verdict = "too narrow" if "too narrow" in " ".join(fit.warnings) else "sound"
+    at = {"rate": [*fit.params], "errors": [verdict] * 2}
+    sheet.compare("Boarding school", at, estimate, stderr, {})
 
 
 def run(levels=tuple(LEVELS), sizes=(10, 30, 100, 300), n=200_000):

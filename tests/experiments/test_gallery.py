@@ -210,6 +210,7 @@ def test_fitting_levels():
     assert table.at["verdict"] == "poor" and abs(table.estimate - 1) > 4 * table.stderr
     assert_allclose(tables["Boarding school"].estimate, [1.66923, 0.44345], atol=1e-5)
     assert_allclose(tables["Boarding school"].stderr, [0.0257, 0.0156], atol=1e-4)
+    assert set(tables["Boarding school"].at["errors"]) == {"too narrow"}
 
 
 @pytest.mark.parametrize(("form", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])
