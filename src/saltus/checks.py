@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,18 +37,26 @@ def check_autonomous(
         )
 
 
-def checked_times(times: Any) -> Any:
-    """Output times as a float vector. A traced one can only have its shape checked."""
-    traced = is_traced(times)
+def checked_vector(values: object, argument: str) -> np.ndarray:
+    """Finite floats. A traced vector can only have its shape checked, and stays traced."""
+    xp: ModuleType = jnp if is_traced(values) else np
     try:
-        array = jnp.atleast_1d(jnp.asarray(times)) if traced else np.array(times, float, ndmin=1)
+        array = xp.array(values, float, ndmin=1)
     except (TypeError, ValueError):
-        raise ModelError(f"times must be a list of numbers, got {times!r}.") from None
+        raise ModelError(f"{argument} must be a list of numbers, got {values!r}.") from None
     if array.ndim != 1 or array.size == 0:
-        raise ModelError(f"times must be a non-empty list of numbers, got shape {array.shape}.")
-    if traced:
-        return array * 1.0
-    for i in np.flatnonzero(~np.isfinite(array) | (array < 0))[:1]:
+        raise ModelError(
+            f"{argument} must be a non-empty list of numbers, got shape {array.shape}."
+        )
+    for i in np.flatnonzero(~np.isfinite(array))[:1] if xp is np else ():
+        raise ModelError(f"{argument} must be finite, but {argument}[{i}] is {array[i]}.")
+    return array
+
+
+def checked_times(times: object) -> np.ndarray:
+    if is_traced(array := checked_vector(times, "times")):
+        return array
+    for i in np.flatnonzero(array < 0)[:1]:
         raise ModelError(f"times must be finite and not negative, but times[{i}] is {array[i]}.")
     for i in np.flatnonzero(np.diff(array) < 0)[:1]:
         raise ModelError(

@@ -14,7 +14,7 @@ METHODS: dict[str, type["Method"]] = {}
 class Feature(enum.Enum):
     """What a question or a network can ask of a method. Each value completes "It cannot ..."."""
 
-    PATHS = "draw trajectories"
+    PATHS = "draw trajectories (sl.statistics serves a theory method)"
     SENSITIVITY = "answer sensitivity (jax.grad of sl.statistics serves a theory method)"
     STATISTICS = "answer statistics"
     STATIONARY = "answer stationary"

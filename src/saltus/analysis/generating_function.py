@@ -18,7 +18,7 @@ from saltus.network.sweep import Overrides, is_traced, make_sweep
 from saltus.theory.contract import Answer, Inputs, Params, Request, Solver
 from saltus.theory.driver import ask, structure
 from saltus.theory.markov.long_run import Solution
-from saltus.theory.master.evolution import Progress, evolve
+from saltus.theory.master.evolution import TimedLaw, evolve
 from saltus.theory.master.method import MasterEquation, checked_method
 from saltus.theory.master.solver import Outcome, Truncation
 from saltus.theory.master.states import Problem
@@ -70,7 +70,7 @@ class _Generating(Request[Array]):
         stepped = problem.plan.stiff or varies_smoothly(self.network)
         resolved = 1e-12 if stepped else 1e-24
 
-        def observe(now: Progress, _: Params) -> tuple[Array, Array, Array]:
+        def observe(now: TimedLaw, _: Params) -> tuple[Array, Array, Array]:
             size = now.law @ gain
             faint = jnp.where(now.law < resolved, now.law, 0.0)
             return now.law @ powers, (now.lost @ gain / size).max(), (faint @ gain / size).max()

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.checks import check_autonomous, check_support
+from saltus.checks import check_autonomous, check_support, checked_vector
 from saltus.errors import ModelError, Status, first_failure
 from saltus.network.network import Network
-from saltus.network.sweep import Overrides, is_traced, make_sweep
+from saltus.network.sweep import Overrides, make_sweep
 from saltus.results.base import Result, array, origin, record
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
@@ -66,7 +66,7 @@ def autocorrelation(
         lags: time differences, of either sign. The results have shape (*sweep, lag).
         method: a `LinearNoise`, to change its tolerances.
     """
-    lags = _checked_axis(lags, "lags")
+    lags = checked_vector(lags, "lags")
     fields, answer = _ask("autocorrelation", _lagged, network, lags, method, params, init)
     covariance, correlation = answer
     return Autocorrelation(
@@ -93,7 +93,7 @@ def power_spectrum(
         frequencies: angular, in radians per unit time. The results have shape (*sweep, frequency).
         method: a `LinearNoise`, to change its tolerances.
     """
-    frequencies = _checked_axis(frequencies, "frequencies")
+    frequencies = checked_vector(frequencies, "frequencies")
     fields, (cross, power) = _ask(
         "power_spectrum", _spectral, network, frequencies, method, params, init
     )
@@ -103,18 +103,6 @@ def power_spectrum(
         power=Named.from_columns(network.outputs, power),
         cross=Pairs(network.outputs, network.outputs, cross),
     )
-
-
-def _checked_axis(values: ArrayLike, argument: str) -> Array | np.ndarray:
-    traced = is_traced(values)
-    try:
-        axis = jnp.atleast_1d(jnp.asarray(values)) if traced else np.array(values, float, ndmin=1)
-        valid = axis.ndim == 1 and axis.size > 0 and (traced or np.isfinite(axis).all())
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ModelError(f"{argument} must be a non-empty list of finite numbers, got {values!r}.")
-    return axis
 
 
 def _ask(

@@ -50,9 +50,9 @@ def uses_species(expr: Expr, network: Network) -> bool:
 
 
 def assigned_params(network: Network) -> tuple[str, ...]:
-    """The parameters that some event sets."""
-    assigned = {name for event in network.events for name in event.set}
-    return tuple(name for name in network.params if name in assigned)
+    """The parameters that some event sets, and that are so part of the state."""
+    assigned = dict.fromkeys(name for event in network.events for name in event.set)
+    return tuple(name for name in assigned if name in network.params)
 
 
 def sets_counts(network: Network) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from saltus.errors import ModelError
 from saltus.method import Method
+from saltus.network.analysis import assigned_params
 from saltus.network.events import TIE
 from saltus.network.expression import COMPARISONS, Call, Expr, Name, Time, call, names_in, walk
 from saltus.network.network import Network
@@ -59,7 +60,7 @@ def split_init(
     """`init` with a placeholder for each count that varies by trajectory, and all that varies."""
     if not (isinstance(init, Mapping) and isinstance(network, Network)):
         return init, {}
-    settable = set_by_events(network)
+    settable = assigned_params(network)
     params = {k: v for k, v in init.items() if k in settable and isinstance(v, PerTrajectory)}
     # Another network, in which no event sets such a parameter, has its own value for it.
     carried = [k for k, v in init.items() if isinstance(v, Carried) and k in v.end.params]
@@ -123,12 +124,6 @@ class Carried(PerTrajectory):
     end: EndOfRun = field(repr=False)
 
 
-def set_by_events(network: Network) -> list[str]:
-    """The parameters that are part of the state."""
-    assigned = dict.fromkeys(name for event in network.events for name in event.set)
-    return [name for name in assigned if name in network.params]
-
-
 class Clock:
     """What becomes of the parameters that events set when the clock is put back to 0.
 
@@ -137,7 +132,7 @@ class Clock:
     """
 
     def __init__(self, network: Network) -> None:
-        names = set_by_events(network)
+        names = assigned_params(network)
         self.instants: set[str] = set()
         assignments = [item for event in network.events for item in event.assignments]
         others = [*network.rate_expressions(), *network.observable_expressions.values()]
@@ -162,7 +157,7 @@ class Clock:
         """Whether `condition` reads the clock itself, and not only the time since an instant."""
         return self._shift(condition) != 0
 
-    def _next_instant(self, gaps: list[Expr], names: list[str]) -> str | None:
+    def _next_instant(self, gaps: list[Expr], names: tuple[str, ...]) -> str | None:
         for gap in filter(self._shift, gaps):
             for name in names_in(gap):
                 if name in names and self._shift(gap, name) == 0:

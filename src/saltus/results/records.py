@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from saltus.errors import ModelError
+from saltus.network.analysis import assigned_params
 from saltus.network.evaluate import Numeric
-from saltus.network.starts import EndOfRun, PerTrajectory, set_by_events
+from saltus.network.starts import EndOfRun, PerTrajectory
 from saltus.results.base import Result, array, record, setting
 from saltus.results.named import Named, Pairs
 
@@ -190,7 +191,7 @@ def _final(
 ) -> dict[str, PerTrajectory]:
     network, unknown = result.network, np.full(result.status.shape, np.nan)
     state = {name: np.array(counts[name], float) for name in network.species}
-    state |= result.final_params or dict.fromkeys(set_by_events(network), unknown)
+    state |= result.final_params or dict.fromkeys(assigned_params(network), unknown)
     overridden = result.overridden or ()
     return EndOfRun(network, result.method, time, result.params, overridden, state).as_init()
 

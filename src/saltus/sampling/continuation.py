@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from saltus.errors import ModelError, warn
+from saltus.network.analysis import assigned_params
 from saltus.network.evaluate import holds
 from saltus.network.expression import Name, names_in
 from saltus.network.network import Network
 from saltus.network.reaction import Event
-from saltus.network.starts import Carried, Clock, Distribution, PerTrajectory, set_by_events
+from saltus.network.starts import Carried, Clock, Distribution, PerTrajectory
 from saltus.network.sweep import Overrides, Sweep
 from saltus.sampling.methods import Sampler
 
@@ -106,4 +107,4 @@ def with_spent_triggers(
 
 
 def overridden_params(network: Network, params: Overrides) -> tuple[str, ...]:
-    return tuple(name for name in set_by_events(network) if name in (params or ()))
+    return tuple(name for name in assigned_params(network) if name in (params or ()))

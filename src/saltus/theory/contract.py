@@ -28,7 +28,7 @@ Params: TypeAlias = Mapping[str, Array]
 Histograms: TypeAlias = tuple[tuple[str, int], ...]
 """(species, the largest count to tabulate)."""
 
-OF_A_LAW = frozenset(
+WHOLE_LAW = frozenset(
     {Feature.STATISTICS, Feature.STATIONARY, Feature.FIRST_PASSAGE}
     | {Feature.VARIANCE, Feature.DISTRIBUTION, Feature.GIVEN}
     | {Feature.FORCING, Feature.TIMED_EVENTS}

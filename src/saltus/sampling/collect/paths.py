@@ -9,7 +9,7 @@ from jax import Array
 
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
-from saltus.network.starts import set_by_events
+from saltus.network.analysis import assigned_params
 from saltus.results.named import Named
 from saltus.results.records import Paths
 from saltus.sampling.backend import Backend, backend_for
@@ -101,7 +101,7 @@ class PathsQuestion:
 
 def final_params(ensemble: Ensemble, values: np.ndarray) -> dict[str, Any]:
     """The fields that `final` needs, from (trajectories, parameters that events set)."""
-    if not (names := set_by_events(ensemble.network)):
+    if not (names := assigned_params(ensemble.network)):
         return {}
     return {
         "final_params": Named.from_columns(names, ensemble.by_trajectory(values)),
@@ -128,7 +128,7 @@ def simulate_paths(ensemble: Ensemble, times: np.ndarray) -> Paths:
         name: np.empty((total, len(times)), kind) for name, kind in count_types(ensemble).items()
     }
     jumps, status = np.empty(total, np.int64), np.empty(total, np.int8)
-    params = np.empty((total, len(set_by_events(network))))
+    params = np.empty((total, len(assigned_params(network))))
 
     def merge(start: int, stop: int, chunk: Arrays) -> None:
         jumps[start:stop], status[start:stop] = chunk["jumps"], chunk["status"]

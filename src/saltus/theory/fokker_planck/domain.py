@@ -211,6 +211,7 @@ class Setup:
     boundaries: tuple[Boundary, ...] = ()
     histograms: tuple[tuple[str, int], ...] = ()
     """(species, largest count)."""
+    max_steps: int | None = None
     lattice: bool = False
     """Whether the mesh is a still plane with a node at every count."""
 

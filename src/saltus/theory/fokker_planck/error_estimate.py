@@ -1,14 +1,12 @@
 """The error estimate of a solve, and along which axes a finer mesh would reduce it."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from saltus.errors import Status
-from saltus.theory.contract import Arrivals
+from saltus.errors import Status, first_failure
+from saltus.theory.contract import Answer, Arrivals, V
 from saltus.theory.fokker_planck.domain import Setup
 from saltus.theory.fokker_planck.mesh import MeshLaw, marginal
 
@@ -20,28 +18,19 @@ INVALID_LIMIT = 1e-3
 
 RARE = 1e-4
 """An outcome less likely than this is held to an absolute error, and not a relative one."""
+RARE_OUTCOME = (
+    "an outcome is too rare for the mesh, so its mean time is NaN, and its probability is known "
+    "only to be small. Use sl.MasterEquation() for rare outcomes."
+)
 
 
-class ErrorEstimate(NamedTuple):
-    """All floats, so that it can pass through a derivative."""
-
-    error: Array
-    """How far the answer is from that of `Setup.reference`."""
-    failure: Array
-    """The `Status` of any other trouble."""
-    refine: Array
-    """1 for each axis that needs more cells first."""
-    omitted: ArrayLike
-    """1 if the answer is sound but for a figure that the mesh cannot resolve, which is NaN."""
-
-
-def estimate(
-    error: Array, failures: Mapping[Status, Array | bool], need: Array, omitted: ArrayLike = False
-) -> ErrorEstimate:
-    """The first of `failures` that holds is the one reported."""
-    failure = jnp.select(list(failures.values()), [float(status) for status in failures], 0.0)
-    refine = ~(need < 0.45 * need.max())
-    return ErrorEstimate(*(jnp.asarray(x, error.dtype) for x in (error, failure, refine, omitted)))
+def judged(
+    answer: Answer[V], error: Array, tolerance: Array, failures: Mapping[Status, Array], need: Array
+) -> Answer[V]:
+    """With the first of `failures` that holds, and as feedback the error and the axes to refine."""
+    checks = [(failed, status) for status, failed in failures.items()]
+    status = first_failure(*checks, (~(error <= tolerance), Status.SOLVER_FAILED))
+    return answer._replace(status=status, feedback=(error, 1.0 * ~(need < 0.45 * need.max())))
 
 
 def largest(*errors: Array) -> Array:
@@ -94,6 +83,7 @@ def compared(fine: Arrivals, coarse: Arrivals, tolerance: Array) -> tuple[Arriva
     return fine._replace(mean_time_to=kept), error
 
 
-def omits_a_time(arrivals: Arrivals, beyond_mesh: Array) -> Array:
-    """Whether a mean time is NaN although paths arrive, or might if the mesh went further."""
-    return (jnp.isnan(arrivals.mean_time_to) & ((arrivals.probability > 0) | beyond_mesh)).any()
+def omits_a_time(arrivals: Arrivals, beyond_mesh: Array) -> dict[str, Array]:
+    """A doubt if a mean time is NaN although paths arrive, or might if the mesh went further."""
+    possible = (arrivals.probability > 0) | beyond_mesh
+    return {RARE_OUTCOME: (jnp.isnan(arrivals.mean_time_to) & possible).any()}

@@ -1,8 +1,9 @@
 """The law in time: explicit steps that keep it non-negative, on a mesh that moves with it."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array
 
 from saltus.errors import Status
 from saltus.network.analysis import sets_counts
-from saltus.theory.contract import Arrivals, Inputs, Params
+from saltus.theory.contract import Answer, Arrivals, Inputs, Moments, Params
 from saltus.theory.fokker_planck import moving_mesh, scheme
 from saltus.theory.fokker_planck.domain import (
     Region,
@@ -24,10 +25,9 @@ from saltus.theory.fokker_planck.domain import (
 from saltus.theory.fokker_planck.error_estimate import (
     EDGE_LIMIT,
     INVALID_LIMIT,
-    ErrorEstimate,
     compared,
     disagreement,
-    estimate,
+    judged,
     largest,
     need_of_cells,
     omits_a_time,
@@ -40,6 +40,8 @@ from saltus.theory.timeline.walk import Crossing, Stretch, Timeline, is_smooth
 T = TypeVar("T")
 
 ALL_ARRIVED = 1e-18
+WORK_LIMIT = 10**10
+"""Without `max_steps`, a time course may take this many steps of one node."""
 STEP_COST = 50
 """Planning a step costs about as much as this many of its stages."""
 
@@ -76,35 +78,38 @@ class MovingLaw(NamedTuple):
     diagnostics: Diagnostics
 
 
-def statistics(setup: Setup, max_steps: int, inputs: Inputs) -> tuple[MeshLaw, ErrorEstimate]:
+Report: TypeAlias = Callable[[Setup, MovingLaw, Params, Array], T]
+
+
+def statistics(setup: Setup, tolerance: Array, inputs: Inputs) -> Answer[Moments]:
     def report(setup: Setup, state: MovingLaw, params: Params, t: Array) -> MeshLaw:
         mesh = Mesh.uniform(state.window, setup.cells)
         return law_on_mesh(setup, state.region, mesh, state.law, params, t)
 
-    fine, coarse, judge = _on_two_meshes(setup, max_steps, report, inputs)
-    return fine, judge(disagreement(fine, coarse), undefined=fine.undefined())
+    fine, coarse, failures, need, _ = _on_two_meshes(setup, report, inputs)
+    failures[Status.UNPHYSICAL] = fine.undefined()
+    return judged(fine.answer(), disagreement(fine, coarse), tolerance, failures, need)
 
 
 def passage(
-    setup: Setup, max_steps: int, tolerance: Array, inputs: Inputs
-) -> tuple[tuple[Arrivals | None, Array], ErrorEstimate]:
-    fine, coarse, judge = _on_two_meshes(
-        setup, max_steps, lambda _, state, *__: (state.arrived, state.survival), inputs
+    setup: Setup, tolerance: Array, inputs: Inputs
+) -> Answer[tuple[Arrivals | None, Array]]:
+    fine, coarse, failures, need, beyond_mesh = _on_two_meshes(
+        setup, lambda _, state, *__: (state.arrived, state.survival), inputs
     )
-    if (row := inputs.extra) is None:
-        return (None, fine[1]), judge(largest(fine[1] - coarse[1]))
-    found, rough = (arrivals_from(a[row, 0], a[row, 1], left[row]) for a, left in (fine, coarse))
-    answer, error = compared(found, rough, tolerance)
-    return (answer, fine[1]), judge(largest(error, fine[1] - coarse[1]), answer)
+    arrivals, error, doubts = None, largest(fine[1] - coarse[1]), {}
+    if (row := inputs.extra) is not None:
+        found, rough = (arrivals_from(a[row, 0], a[row, 1], s[row]) for a, s in (fine, coarse))
+        arrivals, gap = compared(found, rough, tolerance)
+        error, doubts = largest(error, gap), omits_a_time(arrivals, beyond_mesh)
+    return judged(Answer((arrivals, fine[1]), doubts=doubts), error, tolerance, failures, need)
 
 
 def _on_two_meshes(
-    setup: Setup,
-    max_steps: int,
-    report: Callable[[Setup, MovingLaw, Params, Array], T],
-    inputs: Inputs,
-) -> tuple[T, T, Callable[..., ErrorEstimate]]:
-    """(fine reports, coarse reports, a function from their disagreement to the estimate)."""
+    setup: Setup, report: Report[T], inputs: Inputs
+) -> tuple[T, T, dict[Status, Array], Array, Array]:
+    """(fine reports, coarse reports, failures, the need of cells, outcomes beyond the mesh)."""
+    max_steps = setup.max_steps or WORK_LIMIT // max(math.prod(setup.cells), 1000)
     fine, last, status = _evolve(setup, max_steps, report, inputs)
     coarse, rough, _ = _evolve(setup.reference(), max_steps, report, jax.lax.stop_gradient(inputs))
     diagnostics = jax.lax.stop_gradient(last.diagnostics)
@@ -116,21 +121,11 @@ def _on_two_meshes(
         Status.TRUNCATED: diagnostics.edge > EDGE_LIMIT,
     }
     need = need_of_cells(setup, rough.diagnostics.diffusion, diagnostics.reach)
-
-    def judge(
-        error: Array, arrivals: Arrivals | None = None, undefined: Array | bool = False
-    ) -> ErrorEstimate:
-        omitted = arrivals is not None and omits_a_time(arrivals, diagnostics.beyond_mesh)
-        return estimate(error, failures | {Status.UNPHYSICAL: undefined}, need, omitted)
-
-    return fine, coarse, judge
+    return fine, coarse, failures, need, diagnostics.beyond_mesh
 
 
 def _evolve(
-    setup: Setup,
-    max_steps: int,
-    report: Callable[[Setup, MovingLaw, Params, Array], T],
-    inputs: Inputs,
+    setup: Setup, max_steps: int, report: Report[T], inputs: Inputs
 ) -> tuple[T, MovingLaw, Array]:
     network, (params, start, times, _) = setup.reduced.network, inputs
     timeline, position = Timeline(network, params, times[-1]), None
@@ -182,37 +177,33 @@ def _step(
     # Rounding can put the middle of a very short step on the wrong side of a breakpoint.
     middle = t + step / 2
     middle += jax.lax.stop_gradient(jnp.clip(middle, stretch.earliest, stretch.latest) - middle)
-    field = scheme.coefficients_on(setup, region, mesh, params, middle)
-    flow = transport(reduced, mesh, field, travel / step)
+    coefficients = scheme.coefficients_on(setup, region, mesh, params, middle)
+    flow = transport(reduced, mesh, coefficients, travel / step)
     law, stages = flow.advance(state.law, step, max_steps - state.diagnostics.stages)
 
-    old = state.diagnostics
-    diagnostics = old._replace(
-        stages=old.stages + stages + STEP_COST,
-        edge=jnp.maximum(old.edge, state.survival * law.sum(where=mesh.at_open_edge(region))),
-        invalid=jnp.maximum(old.invalid, state.survival * law.sum(where=field.invalid)),
-    )
+    stages_before, edge, invalid, bad_event, diffusion, reach, beyond_mesh = state.diagnostics
+    edge = jnp.maximum(edge, state.survival * law.sum(where=mesh.at_open_edge(region)))
+    invalid = jnp.maximum(invalid, state.survival * law.sum(where=coefficients.invalid))
     if setup.lattice:  # it must not move or stretch, as it would for a region that outgrew it
-        diagnostics = diagnostics._replace(
-            edge=diagnostics.edge + (travel.any() | ~mesh.sees_every_count())
-        )
+        edge += travel.any() | ~mesh.sees_every_count()
     if setup.boundaries:
-        ahead = ahead_of(setup, region, mesh.open_sides(region, law > 0))
-        diagnostics = diagnostics._replace(beyond_mesh=old.beyond_mesh | ahead)
+        beyond_mesh |= ahead_of(setup, region, mesh.open_sides(region, law > 0))
     if reduced.dimension == 2:
-        diffusion = step * scheme.added_diffusion(reduced, mesh, flow.fluxes(law), field, law)
-        diagnostics = diagnostics._replace(
-            diffusion=old.diffusion + diffusion, reach=jnp.maximum(old.reach, law)
+        diffusion += step * scheme.added_diffusion(
+            reduced, mesh, flow.fluxes(law), coefficients, law
         )
+        reach = jnp.maximum(reach, law)
         pace = moving_mesh.next_pace(setup, state.pace, (state.window, state.law), (window, law))
         state = state._replace(pace=jnp.where(last, jnp.minimum(pace, state.pace), pace))
+    stages += stages_before + STEP_COST
+    diagnostics = Diagnostics(stages, edge, invalid, bad_event, diffusion, reach, beyond_mesh)
     state = state._replace(
         elapsed=jnp.where(last, duration, state.elapsed + step),
         window=window,
         law=law / law.sum(),
         diagnostics=jax.lax.stop_gradient(diagnostics),
     )
-    return _collect(setup, state, field.outcome, middle)
+    return _collect(setup, state, coefficients.outcome, middle)
 
 
 def _collect(setup: Setup, state: MovingLaw, outcome: Array, t: Array) -> MovingLaw:

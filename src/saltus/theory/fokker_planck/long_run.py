@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from saltus.errors import Status
-from saltus.theory.contract import Arrivals, Params
+from saltus.theory.contract import Answer, Arrivals, Moments, Params
 from saltus.theory.fokker_planck import scheme
 from saltus.theory.fokker_planck.domain import (
     Region,
@@ -28,10 +28,9 @@ from saltus.theory.fokker_planck.domain import (
 from saltus.theory.fokker_planck.error_estimate import (
     EDGE_LIMIT,
     INVALID_LIMIT,
-    ErrorEstimate,
     compared,
     disagreement,
-    estimate,
+    judged,
     need_of_cells,
     omits_a_time,
     relative,
@@ -62,6 +61,10 @@ MAX_ITERATIONS = 500
 MAX_PASSES = 60
 PLANE_DEPTH = 16.0
 """A plane's mesh leaves out what is less likely than exp(-PLANE_DEPTH) times the peak."""
+RARE_EXTINCTION = (
+    "the law is resolved, but its extinction_rate is too small for the mesh and is NaN. Use "
+    "sl.MasterEquation() for rare extinctions."
+)
 
 
 class Eliminated(NamedTuple):
@@ -155,9 +158,7 @@ def _on_two_meshes(
     return solve(eliminated_on(setup, region, mesh, params), params)[1], coarse
 
 
-def stationary(
-    setup: Setup, tolerance: Array, params: Params, start: Array
-) -> tuple[tuple[MeshLaw, Array], ErrorEstimate]:
+def stationary(setup: Setup, tolerance: Array, params: Params, start: Array) -> Answer[Moments]:
     """The long-run law given that no boundary is reached, and the rate at which one is."""
     (law, rate, checks), (rough, rough_rate, _) = _on_two_meshes(
         _long_run_law, setup, params, start
@@ -173,9 +174,11 @@ def stationary(
         Status.TRUNCATED: edge > EDGE_LIMIT,
         Status.UNPHYSICAL: law.undefined(),
     }
-    answer = law, jnp.where(resolved, rate, jnp.nan)
-    omitted = ~resolved & bool(setup.boundaries)
-    return answer, estimate(disagreement(law, rough), failures, need, omitted)
+    answer = law.answer()
+    if setup.boundaries:
+        answer = law.answer(extinction_rate=jnp.where(resolved, rate, jnp.nan))
+        answer = answer._replace(doubts={RARE_EXTINCTION: ~resolved})
+    return judged(answer, disagreement(law, rough), tolerance, failures, need)
 
 
 def _long_run_law(
@@ -211,7 +214,7 @@ def _long_run_law(
 
 def passage(
     setup: Setup, tolerance: Array, params: Params, start: Array
-) -> tuple[Arrivals, ErrorEstimate]:
+) -> Answer[tuple[Arrivals, None]]:
     """The backward equation's answers at the start, for all outcomes at once, from its adjoint."""
     (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, setup, params, start)
     remote, beyond_mesh, edge, invalid, need = checks
@@ -223,10 +226,14 @@ def passage(
         Status.TRUNCATED: edge > EDGE_LIMIT,
     }
     met = outcome_at_start(setup, region_of(setup, params, start)) == np.arange(setup.outcomes)
-    answer = arrivals, estimate(error, failures, need, omits_a_time(arrivals, beyond_mesh))
-    none, sound = jax.tree.map(jnp.zeros_like, answer)
-    at_once = none._replace(probability=met * 1.0, mean_time_to=jnp.where(met, 0.0, jnp.nan)), sound
-    return jax.tree.map(functools.partial(jnp.where, met.any()), at_once, answer)
+    answer = Answer((arrivals, None), doubts=omits_a_time(arrivals, beyond_mesh))
+    answer = judged(answer, error, tolerance, failures, need)
+    blank = jax.tree.map(jnp.zeros_like, answer)
+    at_once = blank.values[0]._replace(
+        probability=met * 1.0, mean_time_to=jnp.where(met, 0, jnp.nan)
+    )
+    choose = functools.partial(jnp.where, met.any())
+    return jax.tree.map(choose, blank._replace(values=(at_once, None)), answer)
 
 
 def _arrivals(system: Eliminated, _: Params) -> tuple[Array, tuple[Arrivals, tuple[Array, ...]]]:

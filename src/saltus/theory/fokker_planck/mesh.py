@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.theory.contract import Moments, Params
+from saltus.theory.contract import Answer, Moments, Params
 from saltus.theory.fokker_planck.domain import Region, Setup
 from saltus.theory.markov.moments import moments_of, outputs_at
 
@@ -150,6 +150,11 @@ class MeshLaw(NamedTuple):
     nodes: Array
     density: Array
     node_probability: Array
+
+    def answer(self, **more: Array) -> Answer[Moments]:
+        return Answer(
+            self.moments, fields=dict(zip(self._fields[1:], self[1:], strict=True)) | more
+        )
 
     def undefined(self) -> Array:
         """Whether the law is finite but an observable is not."""

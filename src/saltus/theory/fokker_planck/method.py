@@ -4,18 +4,15 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.checks import whole_number
 from saltus.errors import ModelError, Status
-from saltus.method import Feature
-from saltus.network.analysis import features
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, Sweep
 from saltus.results.named import Named, Pairs
 from saltus.theory.contract import (
-    OF_A_LAW,
+    WHOLE_LAW,
     LongRun,
     Passage,
     Request,
@@ -75,7 +72,7 @@ class FokkerPlanck(Theory):
     tolerance: float = 0.01
     max_steps: int | None = None
 
-    supports = OF_A_LAW
+    supports = WHOLE_LAW
     whole_counts = False
 
     def __post_init__(self) -> None:
@@ -97,7 +94,7 @@ class FokkerPlanck(Theory):
         t: ArrayLike = 0.0,
     ) -> Named:
         """A = S a for each species. `counts`, `params` and `t` broadcast; any dimension will do."""
-        moment = _jump_moment(network, counts, params, t, 1)
+        moment = jump_moment(FokkerPlanck(), network, counts, params, t, 1)
         return Named.from_columns(network.species, moment)
 
     @staticmethod
@@ -109,7 +106,7 @@ class FokkerPlanck(Theory):
         t: ArrayLike = 0.0,
     ) -> Pairs:
         """B = S diag(a) S^T for each pair of species. The arguments are those of `drift`."""
-        moment = _jump_moment(network, counts, params, t, 2)
+        moment = jump_moment(FokkerPlanck(), network, counts, params, t, 2)
         return Pairs(network.species, network.species, moment)
 
     def discretise(self, request: Request, trials: Trials) -> list[Resolution]:
@@ -144,17 +141,14 @@ class FokkerPlanck(Theory):
         if isinstance(cells, tuple) and line:
             raise ModelError(f"FokkerPlanck: the network has one dimension, but cells is {cells}.")
         sizes = cells if isinstance(cells, tuple) else (cells,) * reduced.dimension
+        stops, what = ([request.stop] if request.stop else []), "given"
         if isinstance(request, Passage):
-            setup = Setup(
-                reduced, sizes, absorbing_boundaries(request.network, request.until, "until")
-            )
-        else:
-            assert isinstance(request, TimeCourse | LongRun)
-            given = absorbing_boundaries(
-                request.network, [request.stop] if request.stop else [], "given"
-            )
-            setup = Setup(reduced, sizes, given, request.histograms)
-        return Resolution(setup, self.max_steps, self.tolerance)
+            stops, what = list(request.until), "until"
+        boundaries = absorbing_boundaries(request.network, stops, what)
+        histograms = request.histograms if isinstance(request, TimeCourse | LongRun) else ()
+        return Resolution(
+            Setup(reduced, sizes, boundaries, histograms, self.max_steps), self.tolerance
+        )
 
     def _for_tracing(self, default: Resolution, request: Request, trials: Trials) -> Resolution:
         points = trials.distinct()
@@ -165,15 +159,6 @@ class FokkerPlanck(Theory):
             return solver
         solver, error = refined(solver, request, trials, HEADROOM * self.tolerance, True)
         return solver if (error <= self.tolerance).all() else default
-
-
-def _jump_moment(
-    network: Network, counts: Mapping[str, ArrayLike], params: Overrides, t: ArrayLike, order: int
-) -> Array | np.ndarray:
-    moment = jump_moment(network, counts, params, t, order)
-    # Events and switches do not enter the coefficients.
-    FokkerPlanck().require({k: v for k, v in features(network).items() if k == Feature.NET_RATES})
-    return moment
 
 
 def _checked_cells(cells: int | Sequence[int]) -> int | tuple[int, ...]:

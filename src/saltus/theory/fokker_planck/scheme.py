@@ -18,6 +18,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, unknown_name
+from saltus.method import Feature, Method
+from saltus.network.analysis import features
 from saltus.network.kinetics import propensities
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, is_traced, make_sweep
@@ -175,10 +177,17 @@ def real_propensities(network: Network, counts: Array, params: Params, t: ArrayL
 
 
 def jump_moment(
-    network: Network, counts: Mapping[str, ArrayLike], params: Overrides, t: ArrayLike, order: int
+    method: Method,
+    network: Network,
+    counts: Mapping[str, ArrayLike],
+    params: Overrides,
+    t: ArrayLike,
+    order: int,
 ) -> Array | np.ndarray:
     """The drift (order 1), (..., species), or the diffusion (order 2), (..., species, species)."""
     sweep = make_sweep(network, params, None)
+    # Events and switches do not enter the coefficients.
+    method.require({k: v for k, v in features(network).items() if k == Feature.NET_RATES})
     if not isinstance(counts, Mapping):
         raise ModelError(f"counts must be a dict from species to counts, got {counts!r}.")
     for name in counts:

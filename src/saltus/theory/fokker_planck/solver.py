@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 
 import jax
@@ -10,37 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from saltus.errors import Status, first_failure
-from saltus.theory.contract import Answer, Inputs, LongRun, Params, Passage, Request, precision
+from saltus.errors import Status
+from saltus.theory.contract import Answer, Inputs, Params, Passage, Request, precision
 from saltus.theory.fokker_planck import evolution, long_run
 from saltus.theory.fokker_planck.domain import Setup, region_of
-from saltus.theory.fokker_planck.error_estimate import ErrorEstimate
 from saltus.theory.sizing import SweepPoint, Trials, stacked
 
-WORK_LIMIT = 10**10
-"""Without `max_steps`, a time course may take this many steps of one node."""
 MOST_CELLS = 2**16
 MOST_CELLS_IN_TIME = 2048
 """Along one axis: the time step shrinks with the square of the cell."""
 CHEAP_TO_FACTOR = 2**14
 """A long-run solve on this many cells costs little more than compiling one on fewer."""
-RARE_EXTINCTION = (
-    "the law is resolved, but its extinction_rate is too small for the mesh and is NaN. Use "
-    "sl.MasterEquation() for rare extinctions."
-)
-RARE_OUTCOME = (
-    "an outcome is too rare for the mesh, so its mean time is NaN, and its probability is known "
-    "only to be small. Use sl.MasterEquation() for rare outcomes."
-)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Resolution:
-    """Its feedback is an `ErrorEstimate`."""
+    """Its feedback is the estimated error, and 1 for each axis that needs more cells first."""
 
     setup: Setup = dataclasses.field(metadata={"static": True})
-    max_steps: int | None = dataclasses.field(metadata={"static": True})
     tolerance: float
 
     def with_cells(self, cells: Sequence[int] | np.ndarray, lattice: bool = False) -> "Resolution":
@@ -49,28 +36,11 @@ class Resolution:
 
     def solve(self, request: Request, inputs: Inputs) -> Answer:
         setup = dataclasses.replace(self.setup, reduced=self.setup.reduced.copied())
-        steps = self.max_steps or WORK_LIMIT // max(math.prod(setup.cells), 1000)
-        tolerance, (params, start, *_) = jnp.asarray(self.tolerance), inputs
-        if isinstance(request, Passage):
-            if request.endless:
-                arrivals, estimate = long_run.passage(setup, tolerance, params, start)
-                return self._judged((arrivals, None), {}, estimate, RARE_OUTCOME)
-            values, estimate = evolution.passage(setup, steps, tolerance, inputs)
-            return self._judged(values, {}, estimate, RARE_OUTCOME)
-        if isinstance(request, LongRun):
-            (law, rate), estimate = long_run.stationary(setup, tolerance, params, start)
-            fields = {"extinction_rate": rate} if request.given else {}
-        else:
-            (law, estimate), fields = evolution.statistics(setup, steps, inputs), {}
-        fields |= {name: getattr(law, name) for name in ("nodes", "density", "node_probability")}
-        return self._judged(law.moments, fields, estimate, RARE_EXTINCTION)
-
-    def _judged(
-        self, values: object, fields: dict[str, Array], estimate: ErrorEstimate, omission: str
-    ) -> Answer:
-        unresolved = ~(estimate.error <= self.tolerance)
-        status = first_failure((True, estimate.failure), (unresolved, Status.SOLVER_FAILED))
-        return Answer(values, status, fields, {omission: jnp.asarray(estimate.omitted)}, estimate)
+        tolerance, passage = jnp.asarray(self.tolerance), isinstance(request, Passage)
+        if request.endless:
+            endless = long_run.passage if passage else long_run.stationary
+            return endless(setup, tolerance, inputs.params, inputs.start)
+        return (evolution.passage if passage else evolution.statistics)(setup, tolerance, inputs)
 
 
 def first_try(
@@ -99,12 +69,13 @@ def refined(
 ) -> tuple[Resolution, np.ndarray]:
     """More cells until the error is under `target`, or none would help. Also returns the error."""
     while True:
-        error, failure, refine, _ = trials.solve(solver, trials.points).feedback
+        _, status, _, _, (error, refine) = trials.solve(solver, trials.points)
         coarse, cells = (
-            (error > target) | (failure == Status.TRUNCATED),
+            (error > target) | (status == Status.TRUNCATED),
             np.array(solver.setup.cells),
         )
-        if not coarse.any() or not np.isin(failure, (Status.OK, Status.TRUNCATED)).all():
+        curable = np.isin(status, (Status.OK, Status.TRUNCATED, Status.SOLVER_FAILED))
+        if not (coarse.any() and curable.all()):
             return solver, error
         if not may_refine:
             sizes = [cells] * solver.setup.lattice  # it may yet agree with half the cells

@@ -26,7 +26,7 @@ T = TypeVar("T")
 MAX_IMPLICIT_STEPS = 100_000
 
 
-class Progress(NamedTuple):
+class TimedLaw(NamedTuple):
     t: Array
     law: Array
     """Of the paths that have neither arrived nor left the space."""
@@ -50,16 +50,16 @@ def outcomes_at(problem: Problem, until: Sequence[Expr], params: Params) -> Arra
 def evolve(
     problem: Problem,
     times: Array,
-    observe: Callable[[Progress, Params], T],
+    observe: Callable[[TimedLaw, Params], T],
     until: Sequence[Expr] = (),
 ) -> Solution[T]:
     """`observe(progress, params)` at each of the sorted `times`."""
     zero, none = jnp.zeros((), problem.law.dtype), jnp.zeros(len(until), problem.law.dtype)
-    start = Progress(zero, problem.law, 0 * problem.law, none, none, zero, jnp.int32(Status.OK))
+    start = TimedLaw(zero, problem.law, 0 * problem.law, none, none, zero, jnp.int32(Status.OK))
     if is_smooth(problem.network):
         start = _collect(start, outcomes_at(problem, until, problem.params))
 
-    def cross(now: Progress, crossing: Crossing) -> Progress:
+    def cross(now: TimedLaw, crossing: Crossing) -> TimedLaw:
         now = _after_events(problem, crossing, now) if sets_counts(problem.network) else now
         return _collect(now._replace(step=zero), outcomes_at(problem, until, crossing.params))
 
@@ -76,8 +76,8 @@ def evolve(
 
 
 def _advance(
-    problem: Problem, until: Sequence[Expr], stretch: Stretch, now: Progress, t: Array
-) -> Progress:
+    problem: Problem, until: Sequence[Expr], stretch: Stretch, now: TimedLaw, t: Array
+) -> TimedLaw:
     outcomes = outcomes_at(problem, until, stretch.params)
     span = jnp.where(now.status == Status.OK, t - now.t, 0.0)
     flow, finished, step = _flow(problem, outcomes.any(axis=0), stretch, now, span)
@@ -87,14 +87,14 @@ def _advance(
         (~finished, Status.SOLVER_FAILED),
     )
     waited = span * (outcomes @ flow.dwell)
-    now = Progress(
+    now = TimedLaw(
         t, flow.law, now.lost + flow.lost, now.arrived, now.arrival_time - waited, step, status
     )
     return _collect(now, outcomes)
 
 
 def _flow(
-    problem: Problem, stopped: Array, stretch: Stretch, now: Progress, span: Array
+    problem: Problem, stopped: Array, stretch: Stretch, now: TimedLaw, span: Array
 ) -> tuple[Flow, Array, Array]:
     """(flow, whether it finished, the next step) by the method that suits the rates."""
     network, plan, space = problem.network, problem.plan, problem.space
@@ -134,7 +134,7 @@ def _flow(
     return flow, finished, jnp.where(span > 0, h * length, now.step)
 
 
-def _collect(now: Progress, outcomes: Array) -> Progress:
+def _collect(now: TimedLaw, outcomes: Array) -> TimedLaw:
     """Take the paths that have arrived out of the law."""
     arrived = outcomes @ now.law
     return now._replace(
@@ -144,7 +144,7 @@ def _collect(now: Progress, outcomes: Array) -> Progress:
     )
 
 
-def _after_events(problem: Problem, crossing: Crossing, now: Progress) -> Progress:
+def _after_events(problem: Problem, crossing: Crossing, now: TimedLaw) -> TimedLaw:
     space = problem.space
     moved = whole(crossing.jump(space.counts))
     valid = is_count(moved, jnp).all(axis=1)
@@ -159,7 +159,7 @@ def _after_events(problem: Problem, crossing: Crossing, now: Progress) -> Progre
     )
 
 
-def _tidied(now: Progress) -> Progress:
+def _tidied(now: TimedLaw) -> TimedLaw:
     """Without the drift of the total, and the small negative values, that solvers leave."""
     law, lost, arrived = (
         p - jax.lax.stop_gradient(jnp.minimum(p, 0.0)) for p in (now.law, now.lost, now.arrived)

@@ -12,7 +12,7 @@ from saltus.errors import ModelError, Status, unknown_name
 from saltus.network.analysis import jumps_in_counts
 from saltus.network.network import Network
 from saltus.network.sweep import Sweep
-from saltus.theory.contract import OF_A_LAW, LongRun, Request, Theory
+from saltus.theory.contract import WHOLE_LAW, LongRun, Request, Theory
 from saltus.theory.master.bounds import unbounded
 from saltus.theory.master.sizing import Sizer
 from saltus.theory.master.solver import Truncation
@@ -60,7 +60,7 @@ class MasterEquation(Theory):
     typical: ByName = ()
     stiff: bool | None = None
 
-    supports = OF_A_LAW
+    supports = WHOLE_LAW
     checks_its_size = True
 
     def __post_init__(self) -> None:

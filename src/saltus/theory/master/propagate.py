@@ -16,7 +16,7 @@ from jax import Array
 
 from saltus.theory.markov.chain import Chain
 from saltus.theory.markov.elimination import occupation
-from saltus.theory.timeline.steps import Controller, Stride
+from saltus.theory.timeline.steps import Controller, Stride, tsit5_step
 
 NEGLIGIBLE_WEIGHT = 1e-30
 LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0
@@ -149,18 +149,14 @@ def extrapolated_step(chain_at: Callable[[Array], Chain], block: int, order: int
 
 def explicit_step(chain_at: Callable[[Array], Chain]) -> Stepper:
     """For rates that vary and are not stiff: Tsitouras's Runge-Kutta pair."""
-    import diffrax
-
-    def slope(s: Array, flow: Flow, _: None) -> Flow:
-        chain = chain_at(s)
-        return _added(at_rest(flow.law), chain, chain.product(-chain.exit)(flow.law), flow.law)
-
-    term, solver = diffrax.ODETerm(slope), diffrax.Tsit5(scan_kind="lax")  # type: ignore[arg-type]
 
     def step(flow: Flow, s: Array, h: Array) -> tuple[Flow, Array]:
-        state = solver.init(term, s, s + h, flow, None)
-        end, error, *_ = solver.step(term, s, s + h, flow, None, state, made_jump=True)
-        return end, jnp.abs(error.law).sum()  # type: ignore[union-attr]
+        def slope(since: Array, flow: Flow) -> Flow:
+            chain = chain_at(s + since)
+            return _added(at_rest(flow.law), chain, chain.product(-chain.exit)(flow.law), flow.law)
+
+        end, error = tsit5_step(slope, flow, h)
+        return end, jnp.abs(error.law).sum()
 
     return step
 

@@ -29,7 +29,7 @@ from saltus.theory.markov.long_run import (
     quasi_stationary_law,
     stationary_law,
 )
-from saltus.theory.master.evolution import Progress, evolve, outcomes_at
+from saltus.theory.master.evolution import TimedLaw, evolve, outcomes_at
 from saltus.theory.master.states import (
     Plan,
     Problem,
@@ -72,7 +72,7 @@ class Truncation:
 
 
 def _time_course(request: TimeCourse, problem: Problem, inputs: Inputs) -> Outcome:
-    def observe(now: Progress, params: Params) -> tuple[Moments, Array]:
+    def observe(now: TimedLaw, params: Params) -> tuple[Moments, Array]:
         where = request.network, problem.space
         return moments_on(*where, now.law, params, now.t, request.histograms), now.lost.sum()
 
@@ -115,7 +115,7 @@ def _passage(request: Passage, problem: Problem, inputs: Inputs) -> Outcome:
 def _passage_in_time(
     request: Passage, problem: Problem, inputs: Inputs
 ) -> Solution[tuple[Arrivals | None, Array]]:
-    def observe(now: Progress, _: Params) -> tuple[Array, Array, Array]:
+    def observe(now: TimedLaw, _: Params) -> tuple[Array, Array, Array]:
         return now.arrived, now.arrival_time, now.law.sum() + now.lost.sum()
 
     times, row = inputs.times, inputs.extra

@@ -5,15 +5,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-if TYPE_CHECKING:
-    import diffrax
+from saltus.theory.timeline.steps import tsit5_step
 
 VectorField: TypeAlias = Callable[[Array, Array], Array]
 
@@ -60,22 +59,9 @@ def explicit_step(field: VectorField, y: Array, h: Array) -> tuple[Array, Array]
     """Tsitouras's Runge-Kutta pair of order 5."""
     import diffrax
 
-    if y.size <= _FEW_EQUATIONS:
-        return _written_out(diffrax.Tsit5.tableau, field, y, h)
-    term, solver = (
-        diffrax.ODETerm(lambda s, z, _: field(jnp.asarray(s), z)),
-        diffrax.Tsit5(scan_kind="lax"),
-    )
-    start = jnp.zeros_like(h)
-    state = solver.init(term, start, h, y, None)
-    new, error, *_ = solver.step(term, start, h, y, None, state, False)
-    return new, error
-
-
-def _written_out(
-    tableau: "diffrax.ButcherTableau", field: VectorField, y: Array, h: Array
-) -> tuple[Array, Array]:
-    """The same step with no loop over its stages, whose last is at the new state."""
+    if y.size > _FEW_EQUATIONS:
+        return tsit5_step(field, y, h)
+    tableau = diffrax.Tsit5.tableau  # the last stage is at the new state
     slopes = [field(jnp.zeros_like(h), y)]
 
     def weighted(weights: np.ndarray) -> Array:

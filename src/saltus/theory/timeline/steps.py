@@ -68,6 +68,16 @@ class Controller(NamedTuple):
         return Stride(elapsed, step, stride.attempts + 1), accept, outcome
 
 
+def tsit5_step(field: Callable[[Array, T], T], y: T, h: Array) -> tuple[T, T]:
+    """The new state and its error. `field(s, y)` is the derivative a time s into the step."""
+    import diffrax
+
+    term = diffrax.ODETerm(lambda s, z, _: field(jnp.asarray(s), z))
+    solver, start = diffrax.Tsit5(scan_kind="lax"), jnp.zeros_like(h)
+    state = solver.init(term, start, h, y, None)
+    return solver.step(term, start, h, y, None, state, False)[:2]  # type: ignore[return-value]
+
+
 def safe_step(network: Network, values: Mapping[str, Array], t: Array, step: Array) -> Array:
     """`step`, shortened until no smooth pulse can hide in it. It must not cross a breakpoint.
 
