@@ -104,10 +104,7 @@ class FixedPoints(Result):
 
 
 def fixed_points(
-    network: Network,
-    *,
-    params: Overrides = None,
-    init: Overrides = None,
+    network: Network, *, params: Overrides = None, init: Overrides = None
 ) -> FixedPoints:
     """The states with S a(x) = 0, no negative count, and the conserved totals of `init`.
 

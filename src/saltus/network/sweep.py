@@ -102,10 +102,7 @@ class Sweep:
 
 
 def make_sweep(
-    network: Network,
-    params: Overrides,
-    init: Overrides,
-    *more_shapes: tuple[int, ...],
+    network: Network, params: Overrides, init: Overrides, *more_shapes: tuple[int, ...]
 ) -> Sweep:
     """Check the overrides of one call, and broadcast them with each other and `more_shapes`."""
     if not isinstance(network, Network):

@@ -59,10 +59,7 @@ def from_statistics(
     built = {item: source.series(*item) for item in {*plan, *guided}}
     series = tuple(built[item] for item in plan)
     given = getattr(data, "given", None)
-    call: dict[str, Any] = {
-        "kind": "stationary",
-        "options": (("given", given),) if given else (),
-    }
+    call: dict[str, Any] = {"kind": "stationary", "options": (("given", given),) if given else ()}
     if isinstance(data, Statistics):
         call = {"kind": "statistics", "times": np.asarray(data.times, float)}
     fixed = _fixed_values(network, experiment, unknown)

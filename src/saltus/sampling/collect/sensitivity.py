@@ -74,10 +74,7 @@ def _shifted(sums: np.ndarray, by: np.ndarray) -> np.ndarray:
 
 
 def sample_sensitivity(
-    ensemble: Ensemble,
-    times: np.ndarray,
-    wrt: Iterable[str] | str,
-    init: Overrides,
+    ensemble: Ensemble, times: np.ndarray, wrt: Iterable[str] | str, init: Overrides
 ) -> Sensitivity:
     network, points, n = ensemble.network, ensemble.sweep.size, ensemble.n
     wrt = _checked_wrt(network, wrt, init or {})

@@ -10,15 +10,7 @@ import numpy as np
 from jax import Array
 
 from saltus.network.evaluate import evaluate
-from saltus.network.expression import (
-    COMPARISONS,
-    Call,
-    Expr,
-    Name,
-    call,
-    names_in,
-    walk,
-)
+from saltus.network.expression import COMPARISONS, Call, Expr, Name, call, names_in, walk
 from saltus.sampling import fastmath
 from saltus.sampling.lane import Lane
 from saltus.sampling.steps.windows import just_after, rate_bounds, window_edge

@@ -11,14 +11,7 @@ from saltus.errors import ModelError, Status
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, Sweep
 from saltus.results.named import Named, Pairs
-from saltus.theory.contract import (
-    WHOLE_LAW,
-    LongRun,
-    Passage,
-    Request,
-    Theory,
-    TimeCourse,
-)
+from saltus.theory.contract import WHOLE_LAW, LongRun, Passage, Request, Theory, TimeCourse
 from saltus.theory.driver import NO_TIMES, structure, trials_of
 from saltus.theory.fokker_planck.domain import Setup, absorbing_boundaries, reduced_coordinates
 from saltus.theory.fokker_planck.scheme import jump_moment
