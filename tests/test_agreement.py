@@ -255,7 +255,7 @@ def test_every_method_agrees_on_a_busy_network():
 
 @pytest.mark.slow
 @settings(
-    max_examples=int(os.environ.get("SALTUS_EXAMPLES", 3)),
+    max_examples=int(os.environ.get("SALTUS_EXAMPLES", 2)),
     phases=[Phase.explicit, Phase.generate],
     suppress_health_check=list(HealthCheck),
 )

@@ -1,5 +1,6 @@
 """Events mean the same in every method. The expected values are counted by hand."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -53,7 +54,8 @@ CLOCKS = sl.Network(
         counter("sine", "sin(pi * t) == 0"),
         sl.Event("t > 0.3", {"order": "10 * order + 3"}),
         sl.Event("t >= 3 * P", {"order": "10 * order + 1"}),
-        sl.Event("t >= 0.3", {"order": "10 * order + 2"}),
+        sl.Event("t - 0.2 >= P", {"order": "10 * order + 2"}),
+        sl.Event("2 * t >= 0.6 - 1e-16", {"order": "10 * order + 4"}),
     ],
     {name.title(): name for name in COUNTERS},
 )
@@ -67,7 +69,7 @@ def test_times_that_differ_by_rounding_are_one_instant(method):
         "Equal": TICKS + 1,
         "Floored": TICKS,
         "Sine": TICKS // 10 + 1,
-        "Order": np.select([TICKS < 3, TICKS == 3], [0, 12], 123),
+        "Order": np.select([TICKS < 3, TICKS == 3], [0, 124], 1243),
     }
     for times in (TICKS / 10, TICKS * 0.1, np.cumsum(np.minimum(TICKS, 1) * 0.1)):
         result = means(CLOCKS, times, method)
@@ -78,6 +80,56 @@ def test_times_that_differ_by_rounding_are_one_instant(method):
             assert_close(result.mean["C"][1:], cases[1:], result.stderr["C"][1:])
         else:
             assert_allclose(result.mean["C"], cases, rtol=1e-3, atol=1e-6)
+
+
+# (the trigger, whether it is strict, whether it moves c on by p, whether it has the period p)
+TRIGGERS = [
+    ("t - c > 0", True, True, False),
+    ("t >= c", False, True, False),
+    ("t - c - p * floor((t - c) / p) == 0", False, False, True),
+    ("t > c", True, True, False),
+    ("t / p >= c / p", False, False, False),
+    ("t == c", False, False, False),
+    ("t - c - p * floor((t - c) / p) > 0", True, False, True),
+    ("t - c >= 0", False, True, False),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [sl.Direct(), sl.MeanField()], ids=repr)
+def test_random_ties_fire_in_the_order_of_exact_arithmetic(method):
+    """`order` is a checksum of the events so far. The oracle counts in whole tenths."""
+    random = np.random.default_rng(0)
+    periods = random.integers(2, 8, (len(TRIGGERS), 300))
+    starts = random.integers(1, 12, periods.shape)
+    starts += starts % periods == 0
+
+    def in_tenths(k):
+        ways = [k / 10, k * 0.1, np.cumsum([0, *[0.1] * 20])[k]]
+        return np.choose(random.integers(3, size=k.shape), ways)
+
+    events, params = [], {}
+    for i, (when, _, moves, _) in enumerate(TRIGGERS):
+        values = {"order": f"17 * order + {i + 1} - 9973 * floor((17 * order + {i + 1}) / 9973)"}
+        values |= {f"c{i}": f"c{i} + p{i}"} if moves else {}
+        events.append(sl.Event(when.replace("c", f"c{i}").replace("p", f"p{i}"), values))
+        params |= {f"c{i}": in_tenths(starts[i]), f"p{i}": in_tenths(periods[i])}
+    network = sl.Network(
+        "0 -> X @ 3", dict.fromkeys([*params, "order"], 0), {}, events, {"Order": "order"}
+    )
+    order, expected = np.zeros(300, int), []
+    for tick, late in itertools.product(TICKS, (False, True)):
+        for i, (_, strict, moves, periodic) in enumerate(TRIGGERS):
+            since = tick - starts[i]
+            fires = (since % periods[i] == 0) & (periodic | (since == 0) | (moves & (since > 0)))
+            fires &= strict == late
+            if tick == 0 and periodic and strict:  # it holds from the start
+                fires = not late
+            order = np.where(fires, (17 * order + i + 1) % 9973, order)
+        expected += [] if late else [order]
+    options = {"n": 2, "seed": 1} if method in SAMPLERS else {}
+    found = sl.statistics(network, in_tenths(TICKS), params=params, method=method, **options)
+    assert_allclose(found.mean["Order"], np.transpose(expected))
 
 
 def test_ties_hold_in_single_precision_and_for_a_traced_period():

@@ -93,6 +93,10 @@ class WithEvents(Step):
     def propose(self, lane: Lane) -> EventState:
         last, t, values = lane.move, lane.t, self.model.values(lane.x, lane.coef)
         clock, inner = last.end_clock, self.inner.propose(unwrapped(lane))
+        if any(_thresholds(family.shape[0]) is None for family in self._timed):
+            # An instant that was found by search must take in what is tied with it too.
+            found = self.events.look(last.triggers, last.next, values, t, clock)[1] >= 0
+            clock = jnp.where(found, jnp.maximum(clock, clock_at(t)), clock)
         inner_end = self.inner.end(lane._replace(move=inner))
         limit, limit_clock, width = self._calm_until(lane, clock, inner_end)
         cut = inner_end >= limit
@@ -146,7 +150,8 @@ class WithEvents(Step):
         for condition, slots in searched:
             always, sometimes = truth_bounds(condition, slots, t, just_before(limit))
             calm &= (always == sometimes).all()
-            behind |= (always != at_instant(condition, slots, t, clock)).any()
+            now, soon = (at_instant(condition, slots, t, c) for c in (clock, clock_after(clock)))
+            behind |= (now != soon).any()
         usable = calm | (limit <= just_after(t))
         # A change that the clock still remembers must be looked at again as soon as it is past.
         limit = jnp.where(behind, jnp.minimum(limit, clock_after(clock)), limit)
