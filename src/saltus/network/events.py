@@ -75,10 +75,11 @@ def at_instant(expr: Expr, values: Values, t: ArrayLike, clock: Array) -> Array:
         node = Call(node.op, tuple(map(decide, node.args)))
         if node.op in COMPARISONS:
             always, sometimes = truth_bounds(node, known, memory(clock), clock)
-            # What has no value has no bounds, and is equal to nothing.
+            # What has no value has no bounds, and is tied with nothing.
             for side in node.args:
                 if isinstance(side, Call):
-                    sometimes &= ~jnp.isnan(evaluate(side, known, clock))
+                    low, high = bounds(side, known, memory(clock), clock)
+                    sometimes &= always | jnp.isfinite(high - low)
             value = jnp.where(sometimes if node.op in ("<=", ">=", "==") else always, 1.0, 0.0)
         elif node.op in ("floor", "ceil"):
             value = bounds(node, known, memory(clock), clock)[node.op == "floor"]

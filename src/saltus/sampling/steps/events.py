@@ -49,12 +49,17 @@ class EventState(NamedTuple):
     """What that event leaves in each variable that any event sets."""
     triggers: Triggers
     clock: Array
-    """By which conditions are judged now, and `end_clock` after the move."""
-    end_clock: Array
+    """By which conditions are judged now."""
+    cut_clock: Array
     cascade: Array
     """How many events in a row this one makes. The start of a run counts as two."""
     width: Array
     fault: Array
+
+    @property
+    def end_clock(self) -> Array:
+        """After the move. If it were stored, XLA would work out the propensities again for it."""
+        return jnp.maximum(self.clock, jnp.where(self.next == _CUT, self.cut_clock, self.end))
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ class WithEvents(Step):
                 self.events.held_at_start(values, t, fresh), jnp.float64(0)
             ),
             clock=t,
-            end_clock=t,
+            cut_clock=t,
             cascade=jnp.where(fresh, 2, 0).astype(jnp.int32),
             width=jnp.float64(FIRST_WIDTH),
             fault=jnp.int32(0),
@@ -112,11 +117,10 @@ class WithEvents(Step):
             assigned[name] = jnp.where(sets, value, values[name])
 
         end = jnp.where(event >= 0, t, jnp.where(cut, limit, inner_end))
-        end_clock = jnp.maximum(clock, jnp.where(cut & (event < 0), limit_clock, end))
         upcoming = jnp.where(event >= 0, event, jnp.where(cut, _CUT, _INNER)).astype(jnp.int32)
-        end, end_clock = (jnp.where(fault == 0, time, jnp.nan) for time in (end, end_clock))
+        end = jnp.where(fault == 0, end, jnp.nan)
         return EventState(
-            inner, end, upcoming, assigned, triggers, clock, end_clock, cascade, width, fault
+            inner, end, upcoming, assigned, triggers, clock, limit_clock, cascade, width, fault
         )
 
     def _checked(self, name: str, value: Array) -> tuple[Array, Array]:
