@@ -206,6 +206,16 @@ def test_a_year_of_daily_events_and_a_hundred_levels_of_where(method):
     assert_close(result.mean["X"], exact, result.stderr["X"] if result.stderr else 1e-4 * exact)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [sl.Direct(), sl.TauLeap(), sl.LinearNoise()], ids=repr)
+def test_a_year_of_daily_rates_that_are_parameters(method):
+    rates = {f"k{day}": day % 5 for day in DAYS}
+    events = [sl.Event(f"t >= {day}", {"k": f"k{day}"}) for day in DAYS]
+    result = means(sl.Network("0 -> X @ k", {"k": 0} | rates, events=events), [100, 366], method)
+    exact = np.cumsum(DAYS % 5)[[98, 364]]
+    assert_close(result.mean["X"], exact, result.stderr["X"] if result.stderr else 1e-6)
+
+
 @pytest.mark.skipif("SALTUS_SBML" not in os.environ, reason="needs the published SBML files")
 @pytest.mark.parametrize(("number", "time"), [(77, 5), (117, 4), (601, 10)])
 def test_published_models_are_read_just_before_a_strict_trigger(number, time):

@@ -38,6 +38,9 @@ def column(leaves: Sequence[Leaf], values: Mapping[str, ArrayLike]) -> ArrayLike
     numbers = [leaf.value for leaf in leaves if isinstance(leaf, Number)]
     if len(numbers) == len(leaves):
         return jnp.asarray(np.array(numbers), float)
+    names = [leaf.name for leaf in leaves if isinstance(leaf, Name)]
+    if len(names) == len(leaves) and hasattr(values, "gather"):  # from one vector, in one step
+        return values.gather(names)
     return jnp.array([evaluate(leaf, values) for leaf in leaves], float)
 
 

@@ -20,7 +20,7 @@ from saltus.network.kinetics import Form, propensity_expression
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event, Reaction
-from saltus.sampling.model import Law, Model, Unrolled
+from saltus.sampling.model import MAX_SCALARS, Law, Model, Unrolled
 from saltus.sampling.tables import RateMatrixModel, Tabled, by_shape
 
 MAX_UNROLLED = 64
@@ -119,7 +119,7 @@ def lower(
         )
 
     reactions = list(reactions) or [Reaction((), (), Number(0.0))]
-    large = len(reactions) > MAX_UNROLLED or len(variables) > 2 * MAX_UNROLLED
+    large = len(reactions) > MAX_UNROLLED or len(variables) > MAX_SCALARS
     laws = [_law(reaction, network, form, hoist, large) for reaction in reactions]
     order = _by_shape(laws) if leaps or large else np.arange(len(laws))
     index = network.species_index

@@ -5,7 +5,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,10 @@ def varying_like(tree: T, *others: object) -> T:
     tests = (jnp.ravel(leaf)[0] == 0 for leaf in jax.tree.leaves(others))
     either = functools.reduce(operator.or_, tests)
     return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+
+
+MAX_SCALARS = 128
+"""More arrays than this in one lane take too long to compile."""
 
 
 class Law(NamedTuple):
@@ -138,6 +142,8 @@ class Unrolled(Model[Scalars]):
     """One array per species and one term per reaction: a step has no gather and no scatter."""
 
     def split(self, vector: Array) -> Scalars:
+        if len(vector) > MAX_SCALARS:  # only coefficients are this many, as in a table of events
+            return cast(Scalars, vector)
         return tuple(vector[i] for i in range(len(vector)))
 
     def stack(self, x: Scalars) -> Array:
@@ -190,6 +196,13 @@ class _Values(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         return self.x[self.index[name]] if name in self.index else self.coef[int(name[1:])]
+
+    def gather(self, names: Sequence[str]) -> Array:
+        if isinstance(self.coef, tuple) or not all(name[0] == "#" for name in names):
+            return jnp.array([self[name] for name in names], float)
+        return self.coef.at[np.array([int(name[1:]) for name in names])].get(
+            mode="promise_in_bounds"
+        )
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self.index, *(f"#{k}" for k in range(len(self.coef)))])
