@@ -148,7 +148,7 @@ def answer(question, method, refused, *arguments, **options):
         warnings.filterwarnings("ignore", ".*had not arrived")
         if not refused:
             return question(*arguments, params={"k": SWEEP}, method=method, **options)
-        with pytest.raises(sl.ModelError, match=rf"{type(method).__name__} .*(Use|Give)"):
+        with pytest.raises(sl.ModelError, match=rf"{type(method).__name__} .*(Use sl|needs t_max)"):
             question(*arguments, params={"k": SWEEP}, method=method, **options)
 
 

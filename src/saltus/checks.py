@@ -26,14 +26,13 @@ def check_support(method: Method, network: Network, asked: Mapping[Feature, str]
     method.require({**asked, **features(network)})
 
 
-def check_autonomous(
-    network: Network, question: str, advice: str = "Use sl.statistics at late times"
-) -> None:
+def check_autonomous(network: Network, question: str, advice: str = "Use sl.statistics") -> None:
     """Refuse a network whose rules change with time, for a question about infinite time."""
     if network.events or network.time_dependent:
         has = "events" if network.events else "a rate that depends on t"
         raise ModelError(
-            f"{question} needs constant rates and no events, but the network has {has}. {advice}."
+            f"{question} needs constant rates and no events, but the network has {has}. {advice} "
+            "for a finite time."
         )
 
 

@@ -26,7 +26,7 @@ class Feature(enum.Enum):
 
     FORCING = "take a rate that depends on t"
     TIMED_EVENTS = "take events"
-    COUNT_EVENTS = "take an event that a species triggers, unlike timed events"
+    COUNT_EVENTS = "take an event that a species triggers (theory methods take timed events)"
     COUNT_SWITCHES = "take a test that mixes t with a species (write 't > 5 and X > 0')"
     RANDOM_PARAMETERS = "take an event that sets a parameter from a count, and so makes it random"
     NET_RATES = "take a reaction with only a net rate, which does not fix its noise (split it)"
@@ -54,7 +54,8 @@ class Method:
                 if cls.supports >= needs.keys() and not any(cls in c.__bases__ for c in own)
             ]
             example = f": {needs[feature]}" if needs[feature] else ""
-            advice = f"Use {' or '.join(able)}." if able else "No method can do all that is asked."
+            listed = " or ".join(", ".join(able).rsplit(", ", 1))
+            advice = f"Use {listed}." if able else "No method can do all that is asked."
             raise ModelError(f"{type(self).__name__} cannot {feature.value}{example}. {advice}")
 
     def check_positive(self, *settings: str) -> None:

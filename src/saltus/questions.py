@@ -245,8 +245,8 @@ def first_passage(
     if isinstance(method, Theory):
         _refuse(options, method)
         if t_max is None:
-            question = f"first_passage with {type(method).__name__} needs t_max, or else it"
-            check_autonomous(network, question, "Give t_max")
+            question = f"first_passage with {type(method).__name__} and no t_max"
+            check_autonomous(network, question, "It needs t_max, and then answers")
         times = None if times is None else checked_times(times)
         sweep = make_sweep(network, params, init)
         return driver.first_passage(method, sweep, conditions, times, t_max)
