@@ -200,9 +200,11 @@ def test_a_year_of_daily_events_and_a_hundred_levels_of_where(method):
     for day in DAYS[99::-1]:
         rate = f"where(t < {day}, {RATES[day - 1]}, {rate})"
     events = [sl.Event(f"t >= {day}", {"X": f"X + {day % 3}"}) for day in DAYS]
-    result = means(sl.Network(f"0 -> X @ {rate}", events=events), [0.5, 50, 365], method, 200)
+    # Far from zero, where a diffusion's mean is exact too.
+    network = sl.Network(f"0 -> X @ {rate}", init={"X": 100}, events=events)
+    result = means(network, [0.5, 50, 365], method, 200)
     made = np.array([RATES[0] / 2, RATES[:50].sum(), RATES.sum()])
-    exact = made + np.cumsum([0, *DAYS % 3])[[0, 50, 365]]
+    exact = 100 + made + np.cumsum([0, *DAYS % 3])[[0, 50, 365]]
     assert_close(result.mean["X"], exact, result.stderr["X"] if result.stderr else 1e-4 * exact)
 
 
