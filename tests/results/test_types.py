@@ -24,7 +24,9 @@ sl.simulate(net, [1]).t_max
 @pytest.mark.slow
 def test_mypy_sees_the_fields_of_results(monkeypatch):
     api = pytest.importorskip("mypy.api")
-    monkeypatch.setenv("MYPYPATH", str(Path(sl.__file__).parents[1]))
+    # mypy finds an installed copy by itself, and refuses to be pointed at one.
+    if (home := Path(sl.__file__).parents[1]).name != "site-packages":
+        monkeypatch.setenv("MYPYPATH", str(home))
     report = api.run(
         ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent", "-c", PROGRAM]
     )[0]
