@@ -249,8 +249,16 @@ BUSY = Model(
 )
 
 
-def test_every_method_agrees_on_a_busy_network():
-    check(BUSY, METHODS)
+QUICK = [sl.Direct(), sl.LinearNoise(), sl.MasterEquation()]
+
+
+@pytest.mark.parametrize(
+    "methods",
+    [QUICK, pytest.param([m for m in METHODS if m not in QUICK], marks=pytest.mark.slow)],
+    ids=["three", "the rest"],
+)
+def test_every_method_agrees_on_a_busy_network(methods):
+    check(BUSY, methods)
 
 
 @pytest.mark.slow
@@ -269,6 +277,6 @@ def test_every_method_agrees_on_generated_networks(model):
 def test_a_method_that_puts_a_trigger_on_the_wrong_side_is_rejected():
     closed = BUSY._replace(events=(("t >= due{i}", *BUSY.events[0][1:]), *BUSY.events[1:]))
     laws = np.array([closed.laws(k) for k in SWEEP])
-    for method in (sl.Direct(), sl.MeanField(), sl.FokkerPlanck()):
+    for method in QUICK:
         with pytest.raises(AssertionError):
             check_statistics(BUSY, method, BUSY.network(), laws)

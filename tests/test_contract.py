@@ -111,7 +111,8 @@ def test_the_analyses_that_cannot_be_traced_take_strict_settings():
         assert sl.FokkerPlanck.drift(BIRTHS, {"X": [0, 30]})["X"].tolist() == [30, 0]
 
 
-@pytest.mark.parametrize("method", [slow(LAWS[0]), LAWS[1]], ids=repr)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", LAWS, ids=repr)
 def test_a_repeating_dose_can_be_fitted(method):
     times = np.array([0.25, 0.5, 1.0, 1.25])
     data = {"time": times, "X": [dosed_mean(0.8, t) for t in times]}

@@ -20,12 +20,12 @@ THEORIES = [
     sl.MasterEquation(),
     sl.FokkerPlanck(),
 ]
-FURTHER = (sl.FirstReaction, sl.TauLeap, sl.MeanField, sl.GaussianClosure)
+QUICK = (sl.Direct, sl.LinearNoise, sl.MasterEquation)
 
 
 def named(methods):
     return [
-        pytest.param(m, id=type(m).__name__, marks=[pytest.mark.slow] * isinstance(m, FURTHER))
+        pytest.param(m, id=type(m).__name__, marks=[pytest.mark.slow] * (type(m) not in QUICK))
         for m in methods
     ]
 
@@ -219,7 +219,9 @@ def test_a_year_of_daily_rates_that_are_parameters(method):
 
 
 @pytest.mark.skipif("SALTUS_SBML" not in os.environ, reason="needs the published SBML files")
-@pytest.mark.parametrize(("number", "time"), [(77, 5), (117, 4), (601, 10)])
+@pytest.mark.parametrize(
+    ("number", "time"), [(77, 5), (117, 4), pytest.param(601, 10, marks=pytest.mark.slow)]
+)
 def test_published_models_are_read_just_before_a_strict_trigger(number, time):
     file = Path(os.environ["SALTUS_SBML"], "biomodels", f"BIOMD{number:010}.xml")
     network = sl.Network.from_sbml(file, counts_per_unit=1)
