@@ -1,6 +1,7 @@
 """The data of a fit, with the options that say how to read each set."""
 
 import dataclasses
+import datetime
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -15,8 +16,13 @@ from saltus.network.parser import parse_expression
 from saltus.network.sweep import is_traced
 from saltus.results.records import FirstPassage, Stationary, Statistics
 
-_TABLE_OPTIONS = ("time", "noise", "sigma", "replicate", "decimal")
+_TABLE_OPTIONS = (
+    *("time", "origin", "long", "replicate", "decimal"),
+    *("trajectory", "noise", "sigma", "capture"),
+)
 
+Capture = float | str
+Origin = float | str | datetime.date | np.datetime64
 Names = str | Sequence[str]
 Settings = Mapping[str, ArrayLike | Sequence[float] | str]
 """Fixed values by name: numbers, or text that is a column or an expression."""
@@ -41,6 +47,10 @@ class Experiment:
     sigma: float | str | Mapping[str, float | str] | None = None
     replicate: str | None = None
     decimal: str | None = None
+    trajectory: bool | None = None
+    capture: Capture | Mapping[str, Capture] | None = None
+    origin: Origin | None = None
+    long: tuple[str, str] | None = None
 
     def __post_init__(self) -> None:
         for argument in ("params", "init"):

@@ -15,7 +15,9 @@ from saltus.fitting.data.from_table import from_table
 from saltus.fitting.data.observations import Observations, Predictor
 from saltus.fitting.data.weights import reweighted
 from saltus.fitting.experiment import (
+    Capture,
     Experiment,
+    Origin,
     Settings,
     listed_experiments,
     with_readout_parameters,
@@ -53,6 +55,10 @@ def fit(
     sigma: float | str | Mapping[str, float | str] | None = None,
     replicate: str | None = None,
     decimal: str | None = None,
+    trajectory: bool | None = None,
+    capture: Capture | Mapping[str, Capture] | None = None,
+    origin: Origin | None = None,
+    long: tuple[str, str] | None = None,
     bounds: Bounds | None = None,
     starts: int | Sequence[Mapping[str, float]] | None = None,
     optimizer: Optimizer = None,
@@ -90,6 +96,7 @@ def fit(
     points = starting_points(unknowns, guess, starts)
     reading: dict[str, Any] = {"observe": observe, "match": match, "params": params, "init": init}
     reading |= {"time": time, "noise": noise, "sigma": sigma, "replicate": replicate}
+    reading |= {"trajectory": trajectory, "capture": capture, "origin": origin, "long": long}
     experiments = listed_experiments(Experiment(data, **reading, decimal=decimal))
     model = with_readout_parameters(network, experiments, guess)
     with precision():
