@@ -23,6 +23,9 @@ class Measurements:
         values: (rows, observed columns), NaN where a value is missing.
         times: the distinct times; None if the rows are of the stationary state.
         slot, point: which of the distinct times and conditions each row was measured at.
+        since: like `values`, the time of the previous row of the same replicate and conditions,
+            even if that row's values are missing; 0 for the first.
+        replicate, replicate_names: each row's replicate and the label of each; None without any.
         fixed: the parameters and initial counts of the conditions, and the shape of their sweep.
         not_a_count: where the first value is that is not a whole number from 0 up, and what it is.
     """
@@ -65,8 +68,14 @@ class Measurements:
         self.rows, self.slot, self.point = rows[order], slot[order], point[order]
         self.values, self.times = values[self.rows], None if np.isinf(times[0]) else times
         self.labels, self.sigma = [self.used[c] for c in self.observed], self._sigmas(stated)
-        self.replicate = None if replicate is None else table.labels(replicate, self.rows)
+        runs = (None, None) if replicate is None else table.labels(replicate, self.rows)
+        self.replicate_names, self.replicate = runs
+        self.since = self._since(time, replicate)
         self.doubts = [doubt for column in unused for doubt in self._pooling(column)]
+
+    def where(self, i: int, k: int) -> str:
+        """The place in the file of `values[i, k]`."""
+        return self.table.where(self.rows[i], list(self.observed)[k])
 
     def _claim(self, name: object, argument: str) -> int:
         column = self.table.require(name, argument)
@@ -166,6 +175,15 @@ class Measurements:
             )
         return self._required(column)
 
+    def _since(self, time: int | None, replicate: int | None) -> np.ndarray:
+        if time is None:
+            return np.zeros_like(self.values)
+        times = self.numbers[time]
+        keys = [self.numbers[column] for column in self.conditions.values()]
+        keys += [] if replicate is None else [self.table.columns[replicate]]
+        since = _previous(times, _groups(keys, len(times)))
+        return np.repeat(since[self.rows, None], self.values.shape[1], axis=1)
+
     def _sigmas(self, stated: object) -> list[np.ndarray | None]:
         table, by_column = self.table, dict.fromkeys(self.observed, stated)
         if isinstance(stated, Mapping):
@@ -214,6 +232,24 @@ class Measurements:
         differing = (_groups_differ(values, place, cell) for values in self.values.T)
         if (name in _QUANTITY_NAMES and len(labels) > 1) or (splits and any(differing)):
             yield finding
+
+
+def _groups(keys: list[np.ndarray], size: int) -> np.ndarray:
+    """A whole number for each row, which rows share if they agree in every key."""
+    group = np.zeros(size, int)
+    for key in keys:
+        code = np.unique(key, return_inverse=True)[1]
+        group = np.unique(group * size + code, return_inverse=True)[1]
+    return group
+
+
+def _previous(times: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For each row, the latest earlier time in its group, or else 0."""
+    distinct, slot = np.unique(times, return_inverse=True)
+    visits, visit = np.unique(group * len(distinct) + slot, return_inverse=True)
+    owner, slot = np.divmod(visits, len(distinct))
+    earlier = np.where(np.diff(owner) == 0, distinct[slot[:-1]], 0)
+    return np.append(0.0, np.maximum(earlier, 0))[visit]
 
 
 def _groups_differ(values: np.ndarray, place: np.ndarray, cell: np.ndarray) -> bool:

@@ -73,12 +73,14 @@ class Table:
     def is_blank(self, column: int) -> bool:
         return all(map(is_missing, self.columns[column].astype(str)))
 
-    def labels(self, column: int, rows: np.ndarray) -> np.ndarray:
-        """For each of `rows`, a whole number that stands for its entry in the column."""
+    def labels(self, column: int, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
+        """The distinct entries of the column in `rows`, and which of them each row has."""
         cells = self.columns[column][rows].astype(str)
         for row in (row for row, cell in zip(rows, cells, strict=True) if is_missing(cell)):
             raise ModelError(f"{self.where(row, column)} is empty; every row needs a value there.")
-        return np.unique(cells, return_inverse=True)[1]
+        names, codes = np.unique(cells, return_inverse=True)
+        suffix = ".0" if self.columns[column].dtype.kind == "f" else ""
+        return [str(name).removesuffix(suffix) for name in names], codes
 
     def numbers(self, columns: Collection[int]) -> dict[int, np.ndarray]:
         """These columns as floats, NaN where a value is missing. They share one decimal mark."""
