@@ -68,8 +68,9 @@ class Measurements:
         self.rows, self.slot, self.point = rows[order], slot[order], point[order]
         self.values, self.times = values[self.rows], None if np.isinf(times[0]) else times
         self.labels, self.sigma = [self.used[c] for c in self.observed], self._sigmas(stated)
-        runs = (None, None) if replicate is None else table.labels(replicate, self.rows)
-        self.replicate_names, self.replicate = runs
+        runs = None if replicate is None else table.labels(replicate, self.rows)
+        self.replicate_names = None if runs is None else runs[0]
+        self.replicate = None if runs is None else runs[1]
         self.since = self._since(time, replicate)
         self.doubts = [doubt for column in unused for doubt in self._pooling(column)]
 
