@@ -12,6 +12,7 @@ import numpy as np
 from saltus.errors import ModelError, unknown_name
 from saltus.method import Feature, Method
 from saltus.network.analysis import features
+from saltus.network.counters import with_counters
 from saltus.network.expression import Condition
 from saltus.network.network import Network
 from saltus.network.sweep import is_traced
@@ -90,19 +91,20 @@ def span_of_time(value: Any, argument: str, allow_zero: bool = False) -> float:
     return float(number)
 
 
-def checked_distribution(distribution: Any, network: Network) -> dict[str, int]:
-    """The largest count in each histogram, by species."""
+def checked_distribution(distribution: Any, network: Network) -> tuple[Network, dict[str, int]]:
+    """`network` with any counter that is named, and the largest count in each histogram."""
     if distribution is None:
-        return {}
+        return network, {}
     if not isinstance(distribution, Mapping):
         raise ModelError(
             "distribution must map species to the largest count to tabulate, as in "
             f"{{{network.species[0]!r}: 100}}, got {distribution!r}."
         )
+    network = with_counters(network, distribution)
     for name in distribution:
         if name not in network.species:
             raise ModelError(f"distribution: {unknown_name(name, network.species, 'species')}")
-    return {
+    return network, {
         k: whole_number(v, f"distribution[{k!r}]", 0, MAX_BINS) for k, v in distribution.items()
     }
 

@@ -32,7 +32,8 @@ from saltus.checks import (
 from saltus.errors import ModelError
 from saltus.execution.workers import Devices, Executor
 from saltus.method import Feature, Method
-from saltus.network.expression import uses_time
+from saltus.network.counters import conserved_counters, for_long_run, only_counting, with_counters
+from saltus.network.expression import names_in, uses_time
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, is_traced, make_sweep
 from saltus.results.records import FirstPassage, Jumps, Paths, Sensitivity, Stationary, Statistics
@@ -151,7 +152,7 @@ def statistics(
     """
     options = _sampling_options(locals())
     method = _supporting(method, network, Feature.STATISTICS, distribution=distribution)
-    limits = checked_distribution(distribution, network)
+    network, limits = checked_distribution(distribution, network)
     if isinstance(method, Theory):
         _refuse(options, method)
         sweep = make_sweep(network, params, init)
@@ -195,7 +196,17 @@ def stationary(
     condition = None if given is None else network.parse_condition(given, "given")
     if condition and uses_time(condition.expr):
         raise ModelError(f"given must not depend on t, got {given!r}.")
-    limits = checked_distribution(distribution, network)
+    network, limits = checked_distribution(distribution, network)
+    named = names_in(condition.expr) if condition else ()
+    network = with_counters(network, named)
+    network, init = for_long_run(
+        network, init, "stationary", [*named, *conserved_counters(network)]
+    )
+    for name in limits.keys() - {*network.species}:
+        raise ModelError(
+            f"distribution: {name} may grow for ever, so stationary leaves it out. Use "
+            "sl.statistics for a finite time."
+        )
     if isinstance(method, Theory):
         _refuse(options | {"burn_in": burn_in, "duration": duration}, method)
         check_autonomous(network, f"stationary with {type(method).__name__}")
@@ -240,6 +251,8 @@ def first_passage(
     t_max = None if t_max is None else span_of_time(t_max, "t_max")
     method = _supporting(method, network, Feature.FIRST_PASSAGE)
     conditions = checked_until(until, network)
+    named = [name for condition in conditions.values() for name in names_in(condition.expr)]
+    network = with_counters(network, named)
     for condition in (c for c in conditions.values() if uses_time(c.expr)):
         check_support(method, network, {Feature.TIMED_CONDITIONS: repr(condition.text)})
     if isinstance(method, Theory):
@@ -248,6 +261,8 @@ def first_passage(
             question = f"first_passage with {type(method).__name__} and no t_max"
             check_autonomous(network, question, "It needs t_max, and then answers")
         times = None if times is None else checked_times(times)
+        # Any other counter would only multiply the states, and perhaps without end.
+        network, init = only_counting(network, init, named)
         sweep = make_sweep(network, params, init)
         return driver.first_passage(method, sweep, conditions, times, t_max)
     ensemble = make_ensemble(network, params, init, method, DEFAULT_N, **options)

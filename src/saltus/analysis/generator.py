@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from saltus.analysis.relaxation import classes_of, is_reversible, slowest_rates
 from saltus.checks import check_autonomous, check_support, whole_number
 from saltus.errors import ModelError, Status, warn
+from saltus.network.counters import for_long_run
 from saltus.network.network import Network
 from saltus.network.sweep import make_sweep
 from saltus.results.named import Named
@@ -111,7 +112,8 @@ def generator(
     """
     from scipy.sparse import diags_array
 
-    sweep, method = make_sweep(network, params, init), checked_method(method)
+    network, starts = for_long_run(network, init, "generator")
+    sweep, method = make_sweep(network, params, starts), checked_method(method)
     if sweep.shape or sweep.traced:
         raise ModelError(
             "generator takes one plain number for each of params and init, since its states "

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from saltus.checks import check_autonomous, check_support, checked_vector
 from saltus.errors import ModelError, Status, first_failure
+from saltus.network.counters import for_long_run
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, make_sweep
 from saltus.results.base import Result, array, origin, record
@@ -69,6 +70,7 @@ def autocorrelation(
     lags = checked_vector(lags, "lags")
     fields, answer = _ask("autocorrelation", _lagged, network, lags, method, params, init)
     covariance, correlation = answer
+    network = fields["network"]
     return Autocorrelation(
         **fields,
         lags=lags,
@@ -97,6 +99,7 @@ def power_spectrum(
     fields, (cross, power) = _ask(
         "power_spectrum", _spectral, network, frequencies, method, params, init
     )
+    network = fields["network"]
     return Spectrum(
         **fields,
         frequencies=frequencies,
@@ -117,6 +120,7 @@ def _ask(
     method = LinearNoise() if method is None else method
     if not isinstance(method, LinearNoise):
         raise ModelError(f"{question}: method must be sl.LinearNoise(), got {method!r}.")
+    network, init = for_long_run(network, init, question)
     sweep = make_sweep(network, params, init)
     check_autonomous(network, question)
     check_support(method, network)

@@ -61,6 +61,17 @@ def call(op: str, *args: Expr) -> Call:
     return Call(op, args)
 
 
+def counter_name(label: str) -> str:
+    """The species that counts the firings of the reactions with this label."""
+    return f"fired({label})"
+
+
+def counted_label(name: object) -> str | None:
+    """The label in the name of a counter; None for any other name."""
+    is_counter = isinstance(name, str) and name.startswith("fired(") and name.endswith(")")
+    return str(name)[len("fired(") : -1] if is_counter else None
+
+
 def walk(expr: Expr) -> Iterator[Expr]:
     """Every node of the tree, parents first."""
     pending = [expr]
@@ -118,12 +129,13 @@ def to_text(expr: Expr, within: int = 0) -> str:
     if isinstance(expr, Time):
         return "t"
     if isinstance(expr, Name):
-        return quoted(expr.name)
+        label = counted_label(expr.name)
+        return counter_name(quoted(label)) if label else quoted(expr.name)
     if isinstance(expr, Number):
         text = repr(float(expr.value)).removesuffix(".0").replace("inf", "1e999")
         return f"({text})" if text.startswith("-") and within > _BINDING["neg"] else text
     op, (first, *rest) = expr.op, expr.args
-    if op in FUNCTIONS:
+    if op in FUNCTIONS or op == "increase":
         return f"{op}({', '.join(to_text(arg) for arg in expr.args)})"
     binding = _BINDING[op]
     if op in ("neg", "not"):

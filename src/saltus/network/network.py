@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
@@ -19,14 +19,15 @@ from saltus.network.expression import (
     Condition,
     Expr,
     Number,
+    counted_label,
     is_condition,
     names_in,
     substitute,
     uses_time,
 )
-from saltus.network.parser import parse_expression, parse_reactions
+from saltus.network.parser import parse_expression, parse_reactions, unknown_label
 from saltus.network.rate_matrix import Transitions
-from saltus.network.reaction import Event, Reaction, as_written
+from saltus.network.reaction import Event, Reaction, as_written, counting
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -45,7 +46,7 @@ class Network:
             at 0.
         events: `Event`s, in the order in which simultaneous ones fire.
         observables: named expressions, such as `{"total": "S + I"}`, that results report beside
-            the species.
+            the species. `fired(label)` is how often the reaction with that label has fired.
     """
 
     species: tuple[str, ...]
@@ -76,17 +77,28 @@ class Network:
         if not parsed:
             raise ModelError("reactions holds no reaction; write one, such as 'X -> 0 @ k'.")
         species = list(dict.fromkeys([*reacting, *init]))
-        known = [*species, *values]
+        known, labels = [*species, *values], dict.fromkeys(r.label for r in parsed if r.label)
         derived = {
-            k: parse_expression(v, known, f"observables[{k!r}]") for k, v in observables.items()
+            k: parse_expression(v, known, f"observables[{k!r}]", labels)
+            for k, v in observables.items()
         }
         events = [events] if isinstance(events, Event) else events or ()
+        events = [parsed_event(event, known, labels, derived) for event in events]
+        formulas = [*(r.rate for r in parsed), *derived.values()]
+        formulas += [e for event in events for e in (event.when, *event.set.values())]
+        counters = []
+        for name in dict.fromkeys(name for formula in formulas for name in names_in(formula)):
+            if (label := counted_label(name)) and name not in species:
+                if label not in labels:  # in an event taken from another network
+                    raise ModelError(unknown_label(label, labels))
+                parsed = counting(parsed, label, name)
+                counters.append(name)
         self._assign(
-            species,
+            [*species, *counters],
             parsed,
             values,
             {k: parsed_initial(k, v, values) for k, v in init.items()},
-            [parsed_event(event, known, derived) for event in events],
+            events,
             derived,
             textwrap.dedent("\n".join(reactions.splitlines())).strip(),
         )
@@ -206,8 +218,9 @@ class Network:
 
     @property
     def init(self) -> Mapping[str, float | str]:
-        """The initial count of every species, as a number or an expression."""
-        return MappingProxyType({k: as_written(v) for k, v in self.init_expressions.items()})
+        """The initial count of every species but counters, as a number or an expression."""
+        starts = self.init_expressions.items()
+        return MappingProxyType({k: as_written(v) for k, v in starts if k not in self.counters})
 
     @property
     def observables(self) -> Mapping[str, str]:
@@ -218,6 +231,17 @@ class Network:
     def outputs(self) -> tuple[str, ...]:
         """The names that results report: species, then observables."""
         return (*self.species, *self.observable_expressions)
+
+    @functools.cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Internal: the labels of the reactions, each once."""
+        reactions = () if isinstance(self.reactions, Transitions) else self.reactions
+        return tuple(dict.fromkeys(r.label for r in reactions if r.label))
+
+    @functools.cached_property
+    def counters(self) -> tuple[str, ...]:
+        """Internal: the species that stand for `fired(label)`."""
+        return tuple(s for s in self.species if (k := counted_label(s)) and k in self.labels)
 
     @functools.cached_property
     def species_index(self) -> Mapping[str, int]:
@@ -250,9 +274,12 @@ class Network:
         """Whether any rate depends on `t`."""
         return any(map(uses_time, self.rate_expressions()))
 
-    def parse(self, text: object, context: str) -> Expr:
-        """Internal: an expression of this network's names, with observables written out."""
-        expr = parse_expression(text, [*self.outputs, *self.params], context)
+    def parse(self, text: object, context: str, increase: bool = False) -> Expr:
+        """Internal: an expression of this network's names, with observables written out.
+
+        It may name a counter that the network does not have yet; see `counters.with_counters`.
+        """
+        expr = parse_expression(text, [*self.outputs, *self.params], context, self.labels, increase)
         return substitute(expr, self.observable_expressions)
 
     def parse_condition(self, text: object, context: str) -> Condition:
@@ -338,15 +365,22 @@ def checked_condition(expr: Expr, context: str) -> Expr:
     return expr
 
 
-def parsed_event(event: Event, known: Sequence[str], observables: Mapping[str, Expr]) -> Event:
+def parsed_event(
+    event: Event, known: Sequence[str], labels: Collection[str], observables: Mapping[str, Expr]
+) -> Event:
     if not isinstance(event, Event):
         raise ModelError(f"events must hold sl.Event objects, got {event!r}.")
     for name in event.set:
+        if name not in known and counted_label(name):
+            raise ModelError(
+                f"{event!r}: an event cannot set {name}, which counts from the start. For a count "
+                "that can be reset, add a product to the reaction."
+            )
         if name not in known:
             raise ModelError(f"{event!r}: {unknown_name(name, known)}")
 
     def parse(text: object, part: str) -> Expr:
-        expr = parse_expression(text, [*known, *observables], f"{event!r}: {part}")
+        expr = parse_expression(text, [*known, *observables], f"{event!r}: {part}", labels)
         return substitute(expr, observables)
 
     when = checked_condition(parse(event.when, "when"), f"{event!r}: when")

@@ -19,6 +19,7 @@ from saltus.network.expression import (
     Number,
     Time,
     call,
+    counter_name,
     depth,
 )
 from saltus.network.reaction import Reaction, Side
@@ -121,8 +122,17 @@ class Tokens:
         )
 
 
-def parse_expression(source: object, known: Collection[str], context: str) -> Expr:
-    """A number, or text that may use the names in `known`. `context` opens any error message."""
+def parse_expression(
+    source: object,
+    known: Collection[str],
+    context: str,
+    labels: Collection[str] | None = None,
+    increase: bool = False,
+) -> Expr:
+    """A number, or text that may use the names in `known`. `context` opens any error message.
+
+    `labels` allows `fired` of those reactions, and `increase` allows that function.
+    """
     if isinstance(source, Number | Name | Time | Call):
         return source
     if isinstance(source, numbers.Real) or getattr(source, "shape", None) == ():
@@ -130,24 +140,40 @@ def parse_expression(source: object, known: Collection[str], context: str) -> Ex
     if not isinstance(source, str):
         raise ModelError(f"{context} must be a number or an expression as text, got {source!r}.")
     tokens = Tokens(" ".join(source.splitlines()), context)
-    expr = read_expression(tokens, known)
+    expr = read_expression(tokens, known, labels, increase)
     if tokens.peek().kind != "end":
         raise tokens.expected("an operator")
     return expr
 
 
-def read_expression(tokens: Tokens, known: Collection[str]) -> Expr:
+def read_expression(
+    tokens: Tokens,
+    known: Collection[str],
+    labels: Collection[str] | None = None,
+    increase: bool = False,
+) -> Expr:
     """Read one expression, and leave the cursor on the first token after it."""
     first = tokens.peek()
-    expr = _Parser(tokens, known).expression(_OR, 0)
+    expr = _Parser(tokens, known, labels, increase).expression(_OR, 0)
     if depth(expr) > MAX_DEPTH:
         raise tokens.error(_TOO_DEEP, first)
     return expr
 
 
+def unknown_label(label: str, labels: Collection[str]) -> str:
+    if labels:
+        return f"fired: {unknown_name(label, labels, 'reaction label')}"
+    return (
+        "fired counts a reaction by its label, but no reaction has one. Write the label before "
+        f"the reaction, as in '{label}: A -> B @ k'."
+    )
+
+
 class _Parser:
-    def __init__(self, tokens: Tokens, known: Collection[str]) -> None:
-        self.tokens, self.known = tokens, known
+    def __init__(
+        self, tokens: Tokens, known: Collection[str], labels: Collection[str] | None, increase: bool
+    ) -> None:
+        self.tokens, self.known, self.labels, self.increase = tokens, known, labels, increase
 
     def level(self) -> int:
         return _LEVEL[self.tokens.peek().text] if self.tokens.at(*_LEVEL) else -1
@@ -202,8 +228,13 @@ class _Parser:
         raise self.tokens.error(unknown_name(token.text, self.known), token)
 
     def function(self, token: Token, nesting: int) -> Expr:
+        if token.text == "fired":
+            return self.counter(token)
+        if token.text == "increase":
+            return self.change(token, nesting)
         if token.text not in FUNCTIONS:
-            raise self.tokens.error(unknown_name(token.text, FUNCTIONS, "function"), token)
+            functions = [*FUNCTIONS, "fired", *["increase"] * self.increase]
+            raise self.tokens.error(unknown_name(token.text, functions, "function"), token)
         args = [self.expression(_OR, nesting)]
         while self.tokens.accept(","):
             args.append(self.expression(_OR, nesting))
@@ -213,6 +244,31 @@ class _Parser:
             message = f"{token.text} takes {wanted or 'two or more'} argument(s), got {len(args)}"
             raise self.tokens.error(message, token)
         return call(token.text, *args)
+
+    def counter(self, token: Token) -> Expr:
+        tokens = self.tokens
+        if self.labels is None:
+            raise tokens.error("fired(...) has no value before the run starts", token)
+        if tokens.peek().kind not in ("name", "quoted"):
+            raise tokens.expected("the label of a reaction")
+        label = tokens.take()
+        tokens.expect(")", "to close fired(, which takes the label of one reaction")
+        if label.text not in self.labels and counter_name(label.text) not in self.known:
+            raise tokens.error(unknown_label(label.text, self.labels), label)
+        return Name(counter_name(label.text))
+
+    def change(self, token: Token, nesting: int) -> Expr:
+        if not self.increase:
+            raise self.tokens.error(
+                "increase(...) is the change since the previous row of a table, so it belongs in "
+                "observe=, and not inside another increase(...)",
+                token,
+            )
+        self.increase = False
+        inner = self.expression(_OR, nesting)
+        self.increase = True
+        self.tokens.expect(")", "to close increase(, which takes one expression")
+        return call("increase", inner)
 
 
 def _combine(level: int, ops: list[str], operands: list[Expr]) -> Expr:
@@ -238,11 +294,14 @@ def _product(factors: list[Expr]) -> Expr:
 
 def parse_reactions(text: str, other_names: Collection[str]) -> tuple[list[Reaction], list[str]]:
     """The reactions in `text`, and their species in order of appearance."""
-    # A rate may use a species that only a later reaction introduces, hence two passes.
+    # A rate may use a species or a label that only a later reaction introduces, hence two passes.
     species: dict[str, None] = {}
+    labels: dict[str, None] = {}
     tokens = Tokens(text)
     while _skip_separators(tokens):
-        _, left, _, right = _read_equation(tokens)
+        label, left, reversible, right = _read_equation(tokens)
+        if label:
+            labels |= dict.fromkeys([label, f"{label}_reverse"][: 1 + reversible])
         species |= dict.fromkeys(name for name, _ in left + right)
         while not _at_separator(tokens):
             tokens.take()
@@ -252,12 +311,12 @@ def parse_reactions(text: str, other_names: Collection[str]) -> tuple[list[React
     tokens = Tokens(text)
     while _skip_separators(tokens):
         label, left, reversible, right = _read_equation(tokens)
-        reactions.append(Reaction(left, right, *_read_rate(tokens, known, left), label))
+        reactions.append(Reaction(left, right, *_read_rate(tokens, known, labels, left), label))
         if reversible:
             tokens.expect(",", "and a second rate for the reverse reaction")
             reverse_label = label and f"{label}_reverse"
             reactions.append(
-                Reaction(right, left, *_read_rate(tokens, known, right), reverse_label)
+                Reaction(right, left, *_read_rate(tokens, known, labels, right), reverse_label)
             )
         if not _at_separator(tokens):
             hint = " (two rates need <->)" if tokens.at(",") and not reversible else ""
@@ -336,10 +395,12 @@ def _read_species(tokens: Tokens) -> str:
     return tokens.take().text
 
 
-def _read_rate(tokens: Tokens, known: Collection[str], reactants: Side) -> tuple[Expr, bool]:
+def _read_rate(
+    tokens: Tokens, known: Collection[str], labels: Collection[str], reactants: Side
+) -> tuple[Expr, bool]:
     if tokens.at("propensity") and tokens.at("(", ahead=1):
         tokens.take(), tokens.take()
-        rate = read_expression(tokens, known)
+        rate = read_expression(tokens, known, labels)
         tokens.expect(")", "to close propensity(")
         if not (_at_separator(tokens) or tokens.at(",")):
             raise tokens.expected("nothing more: propensity(...) must hold the whole rate")
@@ -347,4 +408,4 @@ def _read_rate(tokens: Tokens, known: Collection[str], reactants: Side) -> tuple
     if sum(count for _, count in reactants) > MAX_ORDER:
         message = f"mass action takes at most {MAX_ORDER} reactants; use propensity(...)"
         raise tokens.error(message, tokens.peek())
-    return read_expression(tokens, known), True
+    return read_expression(tokens, known, labels), True

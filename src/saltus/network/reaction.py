@@ -1,11 +1,11 @@
 """The parts of a network: reactions and events."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from saltus.errors import ModelError
-from saltus.network.expression import Call, Expr, Name, Number, Time, quoted, to_text
+from saltus.network.expression import Call, Expr, Name, Number, Time, counter_name, quoted, to_text
 
 Side: TypeAlias = tuple[tuple[str, int], ...]
 """(species, how many) for each species on one side of a reaction."""
@@ -33,7 +33,24 @@ class Reaction:
     def __str__(self) -> str:
         label = f"{quoted(self.label)}: " if self.label else ""
         rate = to_text(self.rate) if self.mass_action else f"propensity({to_text(self.rate)})"
-        return f"{label}{_side_text(self.reactants)} -> {_side_text(self.products)} @ {rate}"
+        counter = self.label and counter_name(self.label)
+        products = tuple(term for term in self.products if term[0] != counter)
+        return f"{label}{_side_text(self.reactants)} -> {_side_text(products)} @ {rate}"
+
+
+def counting(reactions: Iterable[Reaction], label: str, counter: str) -> list[Reaction]:
+    """The reactions, of which those with this label also produce one `counter`."""
+    counted = []
+    for reaction in reactions:
+        if reaction.label == label:
+            if reaction.net_rate:
+                raise ModelError(
+                    f"{counter_name(label)}: '{reaction}' has only a net rate, which does not say "
+                    "how often it fires each way. Split it into two reactions."
+                )
+            reaction = replace(reaction, products=(*reaction.products, (counter, 1)))
+        counted.append(reaction)
+    return counted
 
 
 def _side_text(side: Side) -> str:

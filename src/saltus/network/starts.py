@@ -64,6 +64,8 @@ def split_init(
     params = {k: v for k, v in init.items() if k in settable and isinstance(v, PerTrajectory)}
     # Another network, in which no event sets such a parameter, has its own value for it.
     carried = [k for k, v in init.items() if isinstance(v, Carried) and k in v.end.params]
+    spare = {k for v in init.values() if isinstance(v, Carried) for k in v.end.network.counters}
+    carried += spare - {*network.species}  # nor need it count the same reactions
     init = {k: v for k, v in init.items() if k not in params and k not in carried}
     varied = {name: value for name, value in init.items() if varies(value)}
     for name, law in varied.items():
