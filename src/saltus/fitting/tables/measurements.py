@@ -7,25 +7,39 @@ import numpy as np
 
 from saltus.errors import ModelError
 from saltus.fitting.experiment import Experiment, observed_pairs
-from saltus.fitting.tables.table import read_table
-from saltus.fitting.tables.text import folded, is_missing, is_number, without_unit
+from saltus.fitting.tables.long import Quantities, cell_columns, checked_long, measured_together
+from saltus.fitting.tables.pooling import REPLICATE_NAMES, pooling_doubt
+from saltus.fitting.tables.table import groups, named_like, read_table
+from saltus.fitting.tables.text import folded, without_unit
+from saltus.fitting.tables.times import (
+    calendar_doubts,
+    checked_origin,
+    days_since,
+    holds_dates,
+    one_time,
+    shifted,
+)
 from saltus.network.expression import quoted
 from saltus.network.network import Network
 
-_REPLICATE_NAMES = ("replicate", "rep", "run", "trajectory", "well", "cell", "cell id")
-_QUANTITY_NAMES = ("species", "variable", "observable", "gene", "analyte", "quantity", "measure")
+_TIME_NAMES = ("time", "t", "date")
 
 
 class Measurements:
     """A table's rows in a fixed order, so that the order of the file changes nothing.
+
+    A long table is given a column for each quantity, and its rows that were measured together are
+    joined into one.
 
     Attributes:
         values: (rows, observed columns), NaN where a value is missing.
         times: the distinct times; None if the rows are of the stationary state.
         slot, point: which of the distinct times and conditions each row was measured at.
         since: like `values`, the time of the previous row of the same replicate and conditions,
-            even if that row's values are missing; 0 for the first.
+            even if that row's values are missing; 0 for the first. In a long table, only rows of
+            the same quantity count.
         replicate, replicate_names: each row's replicate and the label of each; None without any.
+        repeats: the usual number of rows at one time and condition, for each quantity.
         fixed: the parameters and initial counts of the conditions, and the shape of their sweep.
         not_a_count: where the first value is that is not a whole number from 0 up, and what it is.
     """
@@ -33,14 +47,20 @@ class Measurements:
     def __init__(self, network: Network, experiment: Experiment, unknown: Collection[str]) -> None:
         pairs = observed_pairs(experiment)
         params, init = experiment.params or {}, experiment.init or {}
-        named = [experiment.time or "time", *(pairs or network.outputs), experiment.replicate]
-        expected = [name for name in named if isinstance(name, str)]
-        table = read_table(experiment.data, expected, experiment.decimal)
+        origin, long = checked_origin(experiment.origin), checked_long(experiment.long)
+        run, given = experiment.replicate, experiment.time
+        clock = _TIME_NAMES if given is None else [given] if isinstance(given, str) else []
+        named = [[name] for name in long or pairs] or [list(network.outputs)]
+        expected = [
+            names for names in (clock, *named, [run] if isinstance(run, str) else []) if names
+        ]
+        table = read_table(experiment.data, expected, experiment.decimal, clock)
         self.table, self.network, self.notes = table, network, table.notes
         self.used: dict[int, str] = {}
-        time, run = self._time_column(experiment.time), experiment.replicate
+        stacked = [self._claim(name, "long") for name in long]
+        time = self._time_column(given)
         replicate = None if run is None else self._claim(run, "replicate")
-        self.observed = {self._claim(name, "observe"): text for name, text in pairs.items()}
+        self.observed = {self._claim(k, "observe"): text for k, text in pairs.items() if not long}
         # In init, text is an expression of the parameters unless it is the name of a column.
         texts = {k: v for k, v in init.items() if isinstance(v, str) and v not in network.params}
         texts = {k: v for k, v in texts.items() if table.find(v) is not None}
@@ -51,12 +71,28 @@ class Measurements:
         for text in {text for text in listed if isinstance(text, str)}:
             self._claim(text, "sigma")
         free = network.params.keys() - {*unknown, *params}
-        unused = self._place_the_rest(free, infer=not pairs, independent=run is None)
+        infer = not (pairs or long)
+        spare = self._place_the_rest(free, infer)
+        cells = cell_columns(table, spare) if long else []
+        unused = self._note_unused([c for c in spare if c not in cells], infer, run is None)
+        if not (self.observed or long):
+            raise ModelError(f"{table.label} has no column to fit, only {table.header}.")
 
-        self.numbers = table.numbers(self.used.keys() - {replicate})
-        values = self._observed_values()
+        dated = time is not None and holds_dates(table, time, origin)
+        numeric = self.used.keys() - {replicate, *stacked[:1], time if dated else None}
+        self.doubts: list[str] = []
+        if long:
+            holds = self._spread(stacked, pairs, numeric, time)
+        else:
+            self.numbers = table.numbers(numeric)
+            holds = np.ones((len(table.row_names), len(self.observed)), bool)
+        values = self._observed_values(holds)
         self.rows = rows = np.flatnonzero(~np.isnan(values).all(axis=1))
-        times, slot = np.unique(self._times(time, experiment.time), return_inverse=True)
+        if time is None:
+            elapsed = np.full(len(values), one_time(given, origin))
+        else:
+            elapsed = self._elapsed(time, origin, dated)
+        times, slot = np.unique(elapsed[rows], return_inverse=True)
         settings = np.stack([0.0 * rows, *map(self._required, self.conditions.values())], axis=1)
         distinct, point = np.unique(settings, axis=0, return_inverse=True)
         swept = dict(zip(self.conditions, distinct.T[1:], strict=True))
@@ -64,19 +100,37 @@ class Measurements:
         init = {**init, **{k: v for k, v in swept.items() if k not in params}}
         self.fixed = params, init, (len(distinct),) if swept else ()
 
-        order = np.lexsort((*values[rows].T, slot, point))
-        self.rows, self.slot, self.point = rows[order], slot[order], point[order]
-        self.values, self.times = values[self.rows], None if np.isinf(times[0]) else times
-        self.labels, self.sigma = [self.used[c] for c in self.observed], self._sigmas(stated)
+        self.times = None if np.isinf(times[0]) else times
+        self.labels = [self.used[column] for column in self.observed]
+        keys = [self.numbers[column] for column in self.conditions.values()]
+        keys += [] if replicate is None else [table.columns[replicate]]
+        course, place = groups([np.zeros(len(values)), *keys]), groups([point, slot])
+        if not (dated or isinstance(origin, str) or time is None):
+            self.doubts += calendar_doubts(table, times, origin)
+        self.doubts += self._pooled(unused, values[rows], place, apart=bool(long))
+
+        quantity, unit = holds[rows].argmax(axis=1), np.arange(len(rows))
+        self.repeats = float(np.median(np.bincount(groups([place, quantity]))))
+        if long:
+            unit = self._joined(quantity, groups([course[rows], slot]), cells)
+        _, first = np.unique(unit, return_index=True)
+        # The row of the table that each value comes from. Where there is none, it finds a NaN.
+        source = np.repeat(rows[first, None], values.shape[1], axis=1)
+        row, column = np.nonzero(holds[rows])
+        source[unit[row], column] = rows[row]
+        values = np.take_along_axis(values, source, axis=0)
+        order = np.lexsort((*values.T, slot[first], point[first]))
+        self.values, self._source, first = values[order], source[order], first[order]
+        self.rows, self.slot, self.point = rows[first], slot[first], point[first]
+        self.sigma = self._sigmas(stated)
         runs = None if replicate is None else table.labels(replicate, self.rows)
         self.replicate_names = None if runs is None else runs[0]
         self.replicate = None if runs is None else runs[1]
-        self.since = self._since(time, replicate)
-        self.doubts = [doubt for column in unused for doubt in self._pooling(column)]
+        self.since = _previous(elapsed, course, holds)[self.rows]
 
     def where(self, i: int, k: int) -> str:
         """The place in the file of `values[i, k]`."""
-        return self.table.where(self.rows[i], list(self.observed)[k])
+        return self.table.where(self._source[i, k], list(self.observed)[k])
 
     def _claim(self, name: object, argument: str) -> int:
         column = self.table.require(name, argument)
@@ -92,7 +146,7 @@ class Measurements:
         if time is not None:
             return self._claim(time, "time") if isinstance(time, str) else None
         names = {*self.network.outputs, *self.network.params}
-        for name in ("time", "t"):
+        for name in _TIME_NAMES:
             column = self.table.find(name)
             if column is not None and self.table.header[column] not in names:
                 return self._claim(name, "time")
@@ -102,15 +156,12 @@ class Measurements:
             "one time of all the rows, or with math.inf for the stationary state."
         )
 
-    def _place_the_rest(
-        self, parameters: Collection[str], infer: bool, independent: bool
-    ) -> list[int]:
+    def _place_the_rest(self, parameters: Collection[str], infer: bool) -> list[int]:
         table, unused = self.table, []
         for column, name in enumerate(table.header):
             if column in self.used or (not name and table.is_blank(column)):
                 continue
-            alike = [k for k in self.network.outputs if folded(k) == folded(without_unit(name))]
-            alike = [name] if name in self.network.outputs else alike
+            alike = named_like(name, self.network.outputs)
             if name in parameters:
                 self.conditions[name] = self._claim(name, "data")
                 self.notes.append(f"{table.label}: the column {name!r} sets that parameter.")
@@ -123,7 +174,16 @@ class Measurements:
                     f"{similar[0]!r}. Pass params={{{similar[0]!r}: {name!r}}} if it is, or the "
                     "parameter's value if it is not."
                 )
-            elif independent and folded(name) in _REPLICATE_NAMES:
+            else:
+                unused.append(column)
+        return unused
+
+    def _note_unused(self, columns: list[int], infer: bool, independent: bool) -> list[int]:
+        """Account for the columns that have no use, and return those that may hide something."""
+        table, unused, outputs = self.table, [], self.network.outputs
+        for column in columns:
+            name = table.header[column]
+            if independent and folded(name) in REPLICATE_NAMES:
                 self.notes.append(
                     f"{table.label}: the column {name!r} is not used, so rows count as independent."
                     f" If each is one run seen at several times, pass replicate={name!r}."
@@ -131,25 +191,74 @@ class Measurements:
             elif infer and (name or column):
                 raise ModelError(
                     f"{table.label}: the column {name!r} is none of the network's "
-                    f"{', '.join(self.network.outputs[:12])}. Say which columns to fit with "
-                    f"observe=, as in {{{name!r}: {self.network.species[0]!r}}}."
+                    f"{', '.join(outputs[:12])}. Say which columns to fit with observe=, as in "
+                    f"{{{name!r}: {self.network.species[0]!r}}}."
+                    + (table.long_hint(outputs) or " A long table also needs long=.")
                 )
             else:
                 unused.append(column)
-        if not self.observed:
-            raise ModelError(f"{table.label} has no column to fit, only {table.header}.")
         if titles := ", ".join(map(table.title, unused)):
             self.notes.append(f"{table.label}: columns not used: {titles}.")
         return unused
 
-    def _observed_values(self) -> np.ndarray:
+    def _spread(
+        self, stacked: list[int], pairs: dict[str, str], numeric: set[int], time: int | None
+    ) -> np.ndarray:
+        """Give each quantity of a long table a column, and say which rows belong to each."""
+        table, (names, values) = self.table, stacked
+        quantities = Quantities(table, names, values, pairs, self.network.outputs)
+        self.doubts += quantities.doubts
+        # What is not fitted need not be a number.
+        for column in numeric - {time}:
+            table.erase(quantities.of_row < 0, column)
+        self.numbers = table.numbers(numeric)
+        holds = quantities.of_row[:, None] == np.arange(len(quantities.expressions))
+        for own, (name, text) in zip(holds.T, quantities.expressions.items(), strict=True):
+            column = table.split_off(values, name, np.where(own, self.numbers[values], np.nan))
+            self.numbers[column] = table.columns[column]
+            self.used[column], self.observed[column] = name, text
+        return holds
+
+    def _joined(self, quantity: np.ndarray, occasion: np.ndarray, cells: list[int]) -> np.ndarray:
+        """For each row of a long table, the row of `values` that it goes to."""
+        table = self.table
+        unit = measured_together(table, self.rows, quantity, occasion, cells)
+        titles = " and ".join(map(table.title, cells))
+        if unit is not None and cells:
+            self.notes.append(
+                f"{table.label}: rows of one time that agree in {titles} are one cell. If cells "
+                "are tracked in time, their column belongs in replicate=."
+            )
+        elif unit is None and (cells or len(self.observed) > 1):
+            why = f"a quantity recurs within {titles}" if cells else "no column is called 'cell'"
+            self.notes.append(
+                f"{table.label}: rows are not paired into cells, since {why}. So the covariances "
+                "of single cells are not matched."
+            )
+        return np.arange(len(self.rows)) if unit is None else unit
+
+    def _pooled(
+        self, unused: list[int], values: np.ndarray, place: np.ndarray, apart: bool
+    ) -> Iterator[str]:
+        """The doubts about `unused` columns. In a long table, each quantity is judged `apart`."""
+        parts = list(~np.isnan(values.T)) if apart else [np.ones(len(values), bool)]
+        for column in unused:
+            for k, part in enumerate(parts):
+                own = values[part, k : k + 1] if apart else values
+                rows, outputs = self.rows[part], self.network.outputs
+                if doubt := pooling_doubt(self.table, column, rows, own, place[part], outputs):
+                    yield doubt
+                    break
+
+    def _observed_values(self, holds: np.ndarray) -> np.ndarray:
         table, columns = self.table, list(self.observed)
         for name in (table.header[c] for c in columns if np.isnan(self.numbers[c]).all()):
+            what = "label" if table.taken_from else "column"
             raise ModelError(
-                f"{table.label}: the column {name!r} has no values. Leave it out of observe=."
+                f"{table.label}: the {what} {name!r} has no values. Leave it out of observe=."
             )
         values = np.stack([self.numbers[column] for column in columns], axis=1)
-        if missing := np.isnan(values).sum():
+        if missing := np.isnan(values[holds]).sum():
             self.notes.append(f"{table.label}: missing values: {missing}.")
         odd = np.argwhere((values < 0) | (np.abs(values - np.round(values)) > 0))
         texts = (f"{table.where(row, columns[k])} is {values[row, k]:g}" for row, k in odd)
@@ -164,26 +273,23 @@ class Measurements:
             )
         return self.numbers[column][self.rows]
 
-    def _times(self, column: int | None, time: object) -> np.ndarray:
-        if column is None:
-            if isinstance(time, bool) or not (isinstance(time, numbers.Real) and float(time) >= 0):
-                raise ModelError(f"time must be the name of a column, or one time, got {time!r}.")
-            return np.full(len(self.rows), float(time))
+    def _elapsed(self, column: int, origin: float | str | None, dated: bool) -> np.ndarray:
+        """The model's time in every row of the table."""
+        table = self.table
+        if dated:
+            self.numbers[column] = days_since(table, column, origin)
+        else:
+            self.numbers[column] = shifted(table, column, self.numbers[column], origin)
         for row in self.rows[self._required(column) < 0][:1]:
-            raise ModelError(
-                f"{self.table.where(row, column)}: the time {self.numbers[column][row]:g} is "
-                "negative, but the model starts at 0. Shift the times."
+            problem = (
+                "is negative, but the model starts at 0. Pass origin= with the time of its start."
+                if origin is None
+                else f"is before origin={origin!r}, where the model starts. Move the origin back, "
+                "or delete the row."
             )
-        return self._required(column)
-
-    def _since(self, time: int | None, replicate: int | None) -> np.ndarray:
-        if time is None:
-            return np.zeros_like(self.values)
-        times = self.numbers[time]
-        keys = [self.numbers[column] for column in self.conditions.values()]
-        keys += [] if replicate is None else [self.table.columns[replicate]]
-        since = _previous(times, _groups(keys, len(times)))
-        return np.repeat(since[self.rows, None], self.values.shape[1], axis=1)
+            cell = table.texts(column)[row]
+            raise ModelError(f"{table.where(row, column)}: the time {cell} {problem}")
+        return self.numbers[column]
 
     def _sigmas(self, stated: object) -> list[np.ndarray | None]:
         table, by_column = self.table, dict.fromkeys(self.observed, stated)
@@ -198,7 +304,7 @@ class Measurements:
                 for row in np.flatnonzero(~(sigma > 0) & ~np.isnan(self.numbers[column]))[:1]:
                     where = table.where(row, source)
                     raise ModelError(f"sigma: {where} must be positive, got {sigma[row]:g}.")
-                sigmas[column] = sigma[self.rows]
+                sigmas[column] = sigma[self._source[:, list(self.observed).index(column)]]
             elif isinstance(given, numbers.Real) and 0 < float(given) < np.inf:
                 sigmas[column] = np.full(len(self.rows), float(given))
             elif given is not None:
@@ -207,63 +313,13 @@ class Measurements:
                 )
         return [sigmas.get(column) for column in self.observed]
 
-    def _pooling(self, column: int) -> Iterator[str]:
-        """A doubt, if an unused column sorts the rows into groups that are not one quantity."""
-        table, name = self.table, folded(self.table.header[column])
-        if set(name.split()) & {*_REPLICATE_NAMES, "sample", "repeat", "trial"}:
-            return
-        distinct, group = np.unique(table.columns[column][self.rows], return_inverse=True)
-        labels = distinct.astype(str)
-        finding = (
-            f"{table.label}: rows that differ in the column {table.title(column)} "
-            f"({', '.join(labels[:3])}{', ...' * (len(labels) > 3)}) count as one quantity. In a "
-            "long table, give each quantity a column, as pandas.DataFrame.pivot does. Pass "
-            "the column in params= if it is a condition, or as replicate= if it names runs; drop "
-            "it if it does not matter."
-        )
-        if len({*map(folded, labels)} & {*map(folded, self.network.outputs)}) > 1:
-            raise ModelError(finding)
-        places, place = np.unique(self.point * len(group) + self.slot, return_inverse=True)
-        _, cell = np.unique(place * len(labels) + group, return_inverse=True)
-        sizes = np.bincount(cell)
-        # Another measured column also differs from row to row, but its values do not recur evenly.
-        many = 2 * len(sizes) >= len(places) * max(len(labels), 3) and len(labels) <= len(cell) / 2
-        even = len(labels) <= 12 and np.mean(sizes == np.median(sizes)) > 0.75
-        splits = many and (even or not all(is_number(k) or is_missing(k) for k in labels))
-        differing = (_groups_differ(values, place, cell) for values in self.values.T)
-        if (name in _QUANTITY_NAMES and len(labels) > 1) or (splits and any(differing)):
-            yield finding
 
-
-def _groups(keys: list[np.ndarray], size: int) -> np.ndarray:
-    """A whole number for each row, which rows share if they agree in every key."""
-    group = np.zeros(size, int)
-    for key in keys:
-        code = np.unique(key, return_inverse=True)[1]
-        group = np.unique(group * size + code, return_inverse=True)[1]
-    return group
-
-
-def _previous(times: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """For each row, the latest earlier time in its group, or else 0."""
+def _previous(times: np.ndarray, course: np.ndarray, holds: np.ndarray) -> np.ndarray:
+    """For each row and quantity, the last earlier time in its course that `holds` it, or else 0."""
     distinct, slot = np.unique(times, return_inverse=True)
-    visits, visit = np.unique(group * len(distinct) + slot, return_inverse=True)
-    owner, slot = np.divmod(visits, len(distinct))
-    earlier = np.where(np.diff(owner) == 0, distinct[slot[:-1]], 0)
-    return np.append(0.0, np.maximum(earlier, 0))[visit]
-
-
-def _groups_differ(values: np.ndarray, place: np.ndarray, cell: np.ndarray) -> bool:
-    """The F test of `cell` within `place`. With one row in each cell, nothing says they agree."""
-    from scipy.special import fdtrc
-
-    def scatter(labels: np.ndarray) -> tuple[float, int]:
-        distinct, label = np.unique(labels[present], return_inverse=True)
-        means = np.bincount(label, values[present]) / np.bincount(label)
-        return np.sum((values[present] - means[label]) ** 2), len(label) - len(distinct)
-
-    present = ~np.isnan(values)
-    (total, degrees), (within, pure) = scatter(place), scatter(cell)
-    if not (within > 0 and degrees > pure):
-        return total > within
-    return fdtrc(degrees - pure, pure, (total / within - 1) * pure / (degrees - pure)) < 1e-3
+    start, since = course * len(distinct), []
+    for own in holds.T:
+        visits = np.append(-1, np.unique((start + slot)[own]))
+        last = visits[np.searchsorted(visits, start + slot) - 1]
+        since.append(np.where(last >= start, distinct[last % len(distinct)], 0.0))
+    return np.maximum(np.stack(since, axis=1), 0.0)

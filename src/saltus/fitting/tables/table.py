@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +10,20 @@ import numpy as np
 
 from saltus.errors import ModelError, unknown_name
 from saltus.fitting.tables.text import (
+    Expected,
     as_text,
+    fault,
     folded,
     is_ambiguous,
     is_missing,
     is_number,
     proven_marks,
+    read_content,
     read_number,
-    read_sheet,
+    read_text,
     without_unit,
 )
+from saltus.fitting.tables.workbook import is_workbook, read_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,6 +32,30 @@ if TYPE_CHECKING:
 def is_table(data: object) -> bool:
     is_file = isinstance(data, str | os.PathLike) or hasattr(data, "read")
     return is_file or isinstance(data, Mapping) or hasattr(data, "columns")
+
+
+def closest(name: object, names: Sequence[str]) -> list[int]:
+    """Where `names` has that name; else where it differs only in case, spacing or a unit."""
+    for form in (str.strip, folded, lambda text: folded(without_unit(text))):
+        wanted = str(name).strip() if form is str.strip else folded(name)
+        if matches := [i for i, text in enumerate(names) if form(text) == wanted]:
+            return matches
+    return []
+
+
+def named_like(text: str, names: Collection[str]) -> list[str]:
+    """Those of `names` that a header or a label may stand for."""
+    plain = folded(without_unit(text))
+    return [text] if text in names else [name for name in names if folded(name) == plain]
+
+
+def groups(keys: Iterable[np.ndarray]) -> np.ndarray:
+    """A whole number for each row, which rows share if they agree in every key."""
+    group = np.zeros(1, int)
+    for key in keys:
+        code = np.unique(key, return_inverse=True)[1]
+        group = np.unique(group * len(key) + code, return_inverse=True)[1]
+    return group
 
 
 @dataclass
@@ -41,31 +69,61 @@ class Table:
     decimal: str | None
     delimiter: str = ","
     notes: list[str] = field(default_factory=list)
+    taken_from: dict[int, int] = field(default_factory=dict)
+    """For a column that was split off another, the one that the user sees."""
 
     def find(self, name: object) -> int | None:
-        """The column of that name; else the one that differs in case, spacing or a unit."""
-        for form in (str.strip, folded, lambda text: folded(without_unit(text))):
-            wanted = str(name).strip() if form is str.strip else folded(name)
-            matches = [i for i, text in enumerate(self.header) if form(text) == wanted]
-            if len(matches) > 1:
-                listed = " and ".join(f"{i + 1} ({self.header[i]!r})" for i in matches)
-                raise ModelError(
-                    f"{self.label}: {name!r} could be any of the columns {listed}. Give them "
-                    "different names."
-                )
-            if matches:
-                return matches[0]
-        return None
+        matches = closest(name, self.header)
+        if len(matches) > 1:
+            listed = " and ".join(f"{i + 1} ({self.header[i]!r})" for i in matches)
+            raise ModelError(
+                f"{self.label}: {name!r} could be any of the columns {listed}. Give them "
+                "different names."
+            )
+        return matches[0] if matches else None
 
     def require(self, name: object, argument: str) -> int:
         column = self.find(name)
         if column is None:
-            known = filter(None, self.header)
-            raise ModelError(f"{argument}: {self.label}: {unknown_name(name, known, 'column')}")
+            problem = unknown_name(name, filter(None, self.header), "column")
+            hint = self.long_hint([str(name)]) if argument == "observe" else ""
+            raise ModelError(f"{argument}: {self.label}: {problem}{hint}")
         return column
 
+    def long_hint(self, names: Collection[str]) -> str:
+        """A sentence that points to `long=`, if a column has any of `names` among its cells."""
+        for column, cells in enumerate(self.columns):
+            if cells.dtype.kind != "f" and any(named_like(k, names) for k in set(cells.tolist())):
+                return (
+                    f" If this is a long table, pass long=({self.header[column]!r}, the column of "
+                    "values)."
+                )
+        return ""
+
+    def split_off(self, column: int, name: str, values: np.ndarray) -> int:
+        self.taken_from[len(self.header)] = column
+        self.header.append(name)
+        self.columns.append(values)
+        return len(self.header) - 1
+
+    def erase(self, rows: np.ndarray, column: int) -> None:
+        cells = self.columns[column]
+        self.columns[column] = np.where(rows, np.nan if cells.dtype.kind == "f" else "", cells)
+
     def where(self, row: int, column: int) -> str:
-        return f"{self.label}, {self.row_names[row]}, column {self.header[column]!r}"
+        name = self.header[self.taken_from.get(column, column)]
+        return f"{self.label}, {self.row_names[row]}, column {name!r}"
+
+    def refuse_fault(self, row: int, column: int) -> None:
+        if problem := fault(str(self.columns[column][row])):
+            raise ModelError(f"{self.where(row, column)}: {problem}")
+
+    def texts(self, column: int) -> np.ndarray:
+        cells = self.columns[column]
+        if cells.dtype.kind != "f":
+            return cells
+        distinct, which = np.unique(cells, return_inverse=True)
+        return np.array([str(cell).removesuffix(".0") for cell in distinct])[which]
 
     def title(self, column: int) -> str:
         return repr(self.header[column]) if self.header[column] else f"number {column + 1}"
@@ -76,11 +134,13 @@ class Table:
     def labels(self, column: int, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The distinct entries of the column in `rows`, and which of them each row has."""
         cells = self.columns[column][rows].astype(str)
-        for row in (row for row, cell in zip(rows, cells, strict=True) if is_missing(cell)):
-            raise ModelError(f"{self.where(row, column)} is empty; every row needs a value there.")
-        names, codes = np.unique(cells, return_inverse=True)
-        suffix = ".0" if self.columns[column].dtype.kind == "f" else ""
-        return [str(name).removesuffix(suffix) for name in names], codes
+        _, first, codes = np.unique(cells, return_index=True, return_inverse=True)
+        for row in np.sort(rows[first]):
+            self.refuse_fault(row, column)
+            if is_missing(str(self.columns[column][row])):
+                where = self.where(row, column)
+                raise ModelError(f"{where} is empty; every row needs a value there.")
+        return self.texts(column)[rows[first]].tolist(), codes
 
     def numbers(self, columns: Collection[int]) -> dict[int, np.ndarray]:
         """These columns as floats, NaN where a value is missing. They share one decimal mark."""
@@ -98,6 +158,7 @@ class Table:
         )
         values = [np.nan if is_missing(cell) else read_number(cell, decimal) for cell in cells]
         for row in sorted(first[[value is None for value in values]])[:1]:
+            self.refuse_fault(row, column)
             cell = str(self.columns[column][row])
             fix = (
                 f"The decimal mark elsewhere is {decimal!r}; use the same one throughout."
@@ -129,24 +190,34 @@ class Table:
         return usual
 
 
-def read_table(data: Any, expected: Collection[str], decimal: str | None) -> Table:
-    """`expected` holds names by which to tell a file's header from the lines above it."""
+def read_table(data: Any, expected: Expected, decimal: str | None, time: Sequence[str]) -> Table:
+    """`expected` tells a file's header from the lines above it, and a workbook's sheets apart.
+
+    A DataFrame's index of dates becomes the column `time[0]`, unless one of `time` is a column.
+    """
     if decimal not in (None, ".", ","):
         raise ModelError(f"decimal must be '.' or ',', got {decimal!r}.")
     if isinstance(data, Mapping) or hasattr(data, "columns"):
-        table = _from_frame(data, decimal)
+        table = _from_frame(data, decimal, time)
     else:
         label = os.fspath(data) if isinstance(data, str | os.PathLike) else "the file"
-        header, rows, delimiter, notes = read_sheet(data, label, expected)
+        content = read_content(data, label)
+        if isinstance(content, bytes) and is_workbook(content):
+            # As between tabs, nothing says which decimal mark a number stored as text has.
+            unit, delimiter = "row", "\t"
+            label, header, rows, notes = read_workbook(content, label, expected)
+        else:
+            unit = "line"
+            header, rows, delimiter, notes = read_text(content, label, expected)
         columns = [np.array([row[i] for _, row in rows]) for i in range(len(header))]
-        lines = [f"line {number}" for number, _ in rows]
+        lines = [f"{unit} {number}" for number, _ in rows]
         table = Table(label, header, columns, lines, decimal, delimiter, notes)
     if not table.row_names:
         raise ModelError(f"{table.label} has no rows of data below {', '.join(table.header)}.")
     return table
 
 
-def _from_frame(data: Any, decimal: str | None) -> Table:
+def _from_frame(data: Any, decimal: str | None, time: Sequence[str]) -> Table:
     import pandas as pd
 
     try:
@@ -155,6 +226,10 @@ def _from_frame(data: Any, decimal: str | None) -> Table:
     except ValueError as error:
         raise ModelError(f"data must hold columns of equal length: {error}.") from None
     rows = [f"row {name}" for name in frame.index]
+    dated = frame.index.inferred_type in ("datetime64", "datetime", "date", "period")
+    names = [str(name) for name in (*frame.columns, *frame.index.names)]
+    if dated and time and not any(closest(name, names) for name in time):
+        frame = frame.rename_axis(time[0])
     levels = [name for name in frame.index.names if name is not None and name not in frame]
     frame = frame.reset_index(levels) if levels else frame
     kept = frame.notna().any(axis=1).to_numpy()
@@ -162,12 +237,17 @@ def _from_frame(data: Any, decimal: str | None) -> Table:
     header = [str(name).replace("\ufeff", "").strip() for name in frame.columns]
     if header and header[0] == "Unnamed: 0":  # How pandas reads back the index that it wrote.
         header[0] = ""
-    return Table("the table", header, columns, np.array(rows)[kept].tolist(), decimal)
+    notes = [
+        f"the table: each period in the column {name!r} stands for its start."
+        for name, dtype in zip(header, frame.dtypes, strict=True)
+        if isinstance(dtype, pd.PeriodDtype)
+    ]
+    return Table("the table", header, columns, np.array(rows)[kept].tolist(), decimal, notes=notes)
 
 
 def _column(series: "pd.Series") -> np.ndarray:
     present = series.dropna()
     if series.dtype.kind in "biuf" or all(isinstance(cell, numbers.Real) for cell in present):
         return series.astype("Float64").to_numpy(float, na_value=np.nan)
-    blank = series.isna()
-    return np.array(["" if gap else as_text(c) for c, gap in zip(series, blank, strict=True)])
+    blank, cells = series.isna(), (getattr(cell, "start_time", cell) for cell in series)
+    return np.array(["" if gap else as_text(c) for c, gap in zip(cells, blank, strict=True)])

@@ -15,10 +15,14 @@ from typing import IO, Any
 import numpy as np
 
 from saltus.errors import ModelError
+from saltus.fitting.tables.dates import parse_date
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "–", "—", ".")
 )
+
+UNCALCULATED = "#FORMULA!"
+"""Stands for a formula whose value the workbook does not hold."""
 
 _SPACES = "'’ \u00a0\u202f\u2009"
 
@@ -38,6 +42,23 @@ _PLAIN = {
 
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
+
+
+def is_comment(start: str) -> bool:
+    """Whether a row that starts like this is a comment. #N/A and #DIV/0! are cells."""
+    return start.lstrip().startswith("#") and not re.match(r"\s*#[A-Z/0]+[!?A]", start)
+
+
+def fault(cell: str) -> str | None:
+    """What is wrong and what to do, if a spreadsheet failed to give this cell a value."""
+    if cell == UNCALCULATED:
+        return (
+            "it is a formula whose value is not stored. Open the workbook in a spreadsheet, "
+            "recalculate it and save it."
+        )
+    if re.fullmatch(r"#[A-Z/0]+[!?]", cell):
+        return f"{cell!r} is not a number but a spreadsheet's error. Correct the cell, or write NA."
+    return None
 
 
 def as_text(cell: object) -> str:
@@ -82,11 +103,13 @@ _MARKS = {
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac_roman")
 _DELIMITERS = ",;\t| "
-_HEADER_WITHIN = 200
+HEADER_WITHIN = 200
 
 File = str | os.PathLike[str] | IO[str] | IO[bytes]
 Row = tuple[int, list[str]]
 """A line number and the cells that begin there."""
+Expected = Sequence[Sequence[str]]
+"""The columns that a table should have, each with the names that it may go by."""
 
 
 def folded(name: object) -> str:
@@ -99,24 +122,33 @@ def without_unit(name: str) -> str:
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
 
 
-def read_sheet(
-    source: File, label: str, expected: Collection[str]
+def read_content(source: File, label: str) -> str | bytes:
+    try:
+        if isinstance(source, str | os.PathLike):
+            return Path(source).expanduser().read_bytes()
+        return source.read()
+    except OSError as error:
+        raise ModelError(f"data: cannot read {label}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise ModelError(
+            f"data: {label} is not {error.encoding} text. Pass its path, or open it with mode 'rb'."
+        ) from None
+
+
+def read_text(
+    content: str | bytes, label: str, expected: Expected
 ) -> tuple[list[str], list[Row], str, list[str]]:
     """The header, rows of its length, the delimiter and notes. The header has most `expected`."""
-    wanted = {folded(name) for name in expected}
-    text = _text(source, label, expected).replace("\ufeff", "").rstrip("\x1a")
+    names = [name for choices in expected for name in choices]
+    wanted = {folded(name) for name in names}
+    text = _text(content, label, names).replace("\ufeff", "").rstrip("\x1a")
     lines = io.StringIO(text, newline=None).readlines()
     if not text.strip():
         raise ModelError(f"{label} is empty.")
     start, delimiter = _find_header(lines, wanted)
     header = _header_cells(lines[start], delimiter)
     for number, line in enumerate(lines[: start + 1], 1):
-        filled = [cell for cell in _cells(line, delimiter) if cell]
-        if len(filled) >= sum(map(bool, header)) and all(map(is_number, filled)):
-            raise ModelError(
-                f"{label}, line {number}: numbers come before any header. Put a line of column "
-                f"names above them, such as {', '.join(list(expected)[:3])}."
-            )
+        check_header_is_first(_cells(line, delimiter), header, f"{label}, line {number}", expected)
     above = [n for n, line in enumerate(lines[:start], 1) if any(_cells(line, delimiter))]
     rows, remarks = _body(lines, start, delimiter, header, label)
     skipped = ", ".join(map(str, above + remarks))
@@ -124,19 +156,27 @@ def read_sheet(
     return header, rows, delimiter, notes
 
 
-def _text(source: File, label: str, expected: Collection[str]) -> str:
-    try:
-        if isinstance(source, str | os.PathLike):
-            source = io.BytesIO(Path(source).expanduser().read_bytes())
-        content = source.read()
-    except OSError as error:
-        raise ModelError(f"data: cannot read {label}: {error.strerror}.") from error
+def check_header_is_first(
+    cells: list[str], header: list[str], where: str, expected: Expected
+) -> None:
+    """Refuse a row of data that would be taken for a title, or for the header itself."""
+    filled = [cell for cell in cells if cell]
+    words = [cell for cell in filled if not is_number(cell)]
+    dated = len(words) == 1 < len(filled) and parse_date(words[0])
+    if len(filled) >= sum(map(bool, header)) and (dated or not words):
+        raise ModelError(
+            f"{where}: numbers come before any header. Put a line of column names above "
+            f"them, such as {', '.join(choices[0] for choices in expected[:3])}."
+        )
+
+
+def _text(content: str | bytes, label: str, expected: Collection[str]) -> str:
     if isinstance(content, str):
         return content
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
+    if content.startswith((b"\x1f\x8b", b"\x89HDF")):
         raise ModelError(
-            f"{label} is a workbook, an archive or a saved result, not text. Save it as CSV, or "
-            "read it first with pandas.read_excel, pandas.read_csv or sl.load."
+            f"{label} is an archive or a saved result, not text. Read it first with "
+            "pandas.read_csv or sl.load."
         )
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content.count(0) > len(content) / 4:
@@ -172,7 +212,7 @@ def _header_cells(line: str, delimiter: str) -> list[str]:
 
 def _find_header(lines: list[str], wanted: set[str]) -> tuple[int, str]:
     """The index of the header line, and the delimiter."""
-    head = [(i, line) for i, line in enumerate(lines[:_HEADER_WITHIN]) if line.strip()]
+    head = [(i, line) for i, line in enumerate(lines[:HEADER_WITHIN]) if line.strip()]
 
     def merit(choice: tuple[int, str]) -> tuple[int, ...]:
         position, delimiter = choice
@@ -201,11 +241,7 @@ def _body(
     lines: list[str], start: int, delimiter: str, header: list[str], label: str
 ) -> tuple[list[Row], list[int]]:
     """The rows below the header, and the line numbers of comments and repeated headers."""
-    remarks = [
-        number
-        for number, line in enumerate(lines[start + 1 :], start + 2)
-        if line.lstrip().startswith("#") and not re.match(r"\s*#[A-Z/0]+[!?A]", line)
-    ]
+    remarks = [n for n, line in enumerate(lines[start + 1 :], start + 2) if is_comment(line)]
     comments = set(remarks)
     body = ["\n" if n in comments else line for n, line in enumerate(lines, 1)][start + 1 :]
     reader, rows, number = _reader(body, delimiter, strict=True), [], start + 2
@@ -230,9 +266,10 @@ def _check_width(cells: list[str], header: list[str], delimiter: str, where: str
     # Spreadsheets leave out empty cells at the end of a row. Between spaces, any may be the gap.
     if any(cells[len(header) :]) or (delimiter == " " and len(cells) < len(header)):
         cause = {
-            ",": "Decimal commas need quotes around them, or semicolons between the columns. "
-            "If that is not the cause, give every column a name.",
-            " ": "Between spaces, a missing value must be written as NA.",
+            ",": "Decimal commas, and dates with a comma, need quotes around them or semicolons "
+            "between the columns. If that is not the cause, give every column a name.",
+            " ": "Between spaces, a missing value must be written as NA, and a date without "
+            "spaces.",
         }
         raise ModelError(
             f"{where} has {len(cells)} cells, but the header has {len(header)} "
