@@ -55,6 +55,11 @@ def test_numbered_replicates_keep_their_labels():
     np.testing.assert_array_equal(rows.since, [[0], [0]])
 
 
+def test_a_stray_byte_does_not_split_a_replicate():
+    text = "t,town,I\n1,Zürich,3\n2,Zürich,4\n".encode() + "3,Zürich,5\n".encode("cp1252")
+    assert read(io.BytesIO(text), replicate="town").replicate_names == ["Zürich"]
+
+
 FORMATS = [
     *("%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%Y-%b-%d", "%Y年%m月%d日", "%d/%m/%Y", "%m/%d/%Y"),
     *("%m/%d/%y", "%d.%m.%Y", "%d. %m. %Y", "%d-%m-%Y", "%d %b %Y", "%d-%b-%y", "%d%b%Y"),
@@ -175,6 +180,11 @@ def test_numbers_from_a_calendar_are_doubted():
     assert not doubts([1990, 1991, 1992], 0) + doubts([1600, 1800, 2000])
 
 
+def test_a_time_of_day_in_another_column_is_not_lost_in_silence():
+    rows = read("date,at,I\n1978-01-22,08:00,3\n", observe="I", origin=ORIGIN)
+    assert "times of day in the column 'at'" in rows.doubts[0]
+
+
 def test_one_time_for_all_rows_is_shifted_too():
     assert read({"I": [1]}, time=1990, origin=1988).times == [2]
     assert read({"I": [1]}, time=np.inf, origin=ORIGIN).times is None
@@ -232,6 +242,9 @@ def test_rows_are_one_cell_only_if_a_column_says_so():
     assert pairs(table.assign(cell=list("aabbaa"), plate=list("xyxxyx"))) == paired
     assert pairs(table.assign(cell=["a", "b", None, None, "b", "a"])) == paired[:2]
     assert not pairs(table)
+    cells = {"time": 1, "long": LONG, "noise": "intrinsic"}
+    assert "errors may be too small" in read(table, **cells).doubts[0]
+    assert not read(table[1:], **cells).doubts + read(table.assign(cell=range(6)), **cells).doubts
     assert not pairs(table.assign(rep=named))
     assert not pairs(table.assign(well=list("aabbaa")), replicate="well")
     assert not pairs(table.assign(cell=named, plate=list("xxxyyy")))

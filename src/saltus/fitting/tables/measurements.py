@@ -14,6 +14,7 @@ from saltus.fitting.tables.text import folded, without_unit
 from saltus.fitting.tables.times import (
     calendar_doubts,
     checked_origin,
+    clock_doubts,
     days_since,
     holds_dates,
     one_time,
@@ -23,6 +24,8 @@ from saltus.network.expression import quoted
 from saltus.network.network import Network
 
 _TIME_NAMES = ("time", "t", "date")
+MANY_CELLS = 20
+"""With this many `repeats`, counts are taken for single cells."""
 
 
 class Measurements:
@@ -105,14 +108,18 @@ class Measurements:
         keys = [self.numbers[column] for column in self.conditions.values()]
         keys += [] if replicate is None else [table.columns[replicate]]
         course, place = groups([np.zeros(len(values)), *keys]), groups([point, slot])
-        if not (dated or isinstance(origin, str) or time is None):
+        if dated:
+            self.doubts += clock_doubts(table, unused)
+        elif time is not None and not isinstance(origin, str):
             self.doubts += calendar_doubts(table, times, origin)
         self.doubts += self._pooled(unused, values[rows], place, apart=bool(long))
 
         quantity, unit = holds[rows].argmax(axis=1), np.arange(len(rows))
         self.repeats = float(np.median(np.bincount(groups([place, quantity]))))
         if long:
-            unit = self._joined(quantity, groups([course[rows], slot]), cells)
+            noise = experiment.noise or ("intrinsic" if self.repeats >= MANY_CELLS else None)
+            occasion = groups([course[rows], slot])
+            unit = self._joined(quantity, occasion, cells, noise == "intrinsic" and run is None)
         _, first = np.unique(unit, return_index=True)
         # The row of the table that each value comes from. Where there is none, it finds a NaN.
         source = np.repeat(rows[first, None], values.shape[1], axis=1)
@@ -219,7 +226,9 @@ class Measurements:
             self.used[column], self.observed[column] = name, text
         return holds
 
-    def _joined(self, quantity: np.ndarray, occasion: np.ndarray, cells: list[int]) -> np.ndarray:
+    def _joined(
+        self, quantity: np.ndarray, occasion: np.ndarray, cells: list[int], independent_cells: bool
+    ) -> np.ndarray:
         """For each row of a long table, the row of `values` that it goes to."""
         table = self.table
         unit = measured_together(table, self.rows, quantity, occasion, cells)
@@ -231,10 +240,16 @@ class Measurements:
             )
         elif unit is None and (cells or len(self.observed) > 1):
             why = f"a quantity recurs within {titles}" if cells else "no column is called 'cell'"
-            self.notes.append(
-                f"{table.label}: rows are not paired into cells, since {why}. So the covariances "
-                "of single cells are not matched."
+            finding = (
+                f"{table.label}: rows are not paired into cells, since {why}. If several "
+                "quantities were counted in each cell, their covariances are lost and the errors "
+                "may be too small: give each cell a name of its own in a column 'cell'."
             )
+            # Equal numbers of every quantity are what a wide table leaves when it is melted.
+            sizes = np.zeros((occasion.max() + 1, len(self.observed)), int)
+            np.add.at(sizes, (occasion, quantity), 1)
+            melted = len(self.observed) > 1 and (sizes == sizes[:, :1]).all()
+            (self.doubts if independent_cells and melted else self.notes).append(finding)
         return np.arange(len(self.rows)) if unit is None else unit
 
     def _pooled(

@@ -162,7 +162,7 @@ def check_header_is_first(
     """Refuse a row of data that would be taken for a title, or for the header itself."""
     filled = [cell for cell in cells if cell]
     words = [cell for cell in filled if not is_number(cell)]
-    dated = len(words) == 1 < len(filled) and parse_date(words[0])
+    dated = cells == header and len(words) == 1 < len(filled) and parse_date(words[0])
     if len(filled) >= sum(map(bool, header)) and (dated or not words):
         raise ModelError(
             f"{where}: numbers come before any header. Put a line of column names above "
@@ -188,6 +188,14 @@ def _text(content: str | bytes, label: str, expected: Collection[str]) -> str:
             raise ModelError(f"{label} is damaged, or not text. Save it again as CSV.") from None
     # Digits are the same in every code page, so the one that spells the expected names will do.
     readings = [content.decode(page, "replace") for page in (*_CODE_PAGES, "utf-8")]
+    # A few stray bytes in UTF-8 must not give one label two spellings.
+    mended, strays = re.subn(
+        "[\udc80-\udcff]",
+        lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"),
+        content.decode("utf-8", "surrogateescape"),
+    )
+    if len(content) - len(mended) > strays:
+        readings.insert(0, mended)
     spelled = [folded(name) for name in expected if not name.isascii()]
     return max(readings, key=lambda text: sum(name in folded(text[: 10**5]) for name in spelled))
 
@@ -268,8 +276,7 @@ def _check_width(cells: list[str], header: list[str], delimiter: str, where: str
         cause = {
             ",": "Decimal commas, and dates with a comma, need quotes around them or semicolons "
             "between the columns. If that is not the cause, give every column a name.",
-            " ": "Between spaces, a missing value must be written as NA, and a date without "
-            "spaces.",
+            " ": "Between spaces, a missing value must be written as NA.",
         }
         raise ModelError(
             f"{where} has {len(cells)} cells, but the header has {len(header)} "

@@ -60,6 +60,8 @@ def one_time(time: object, origin: float | str | None) -> float:
 
 def holds_dates(table: Table, column: int, origin: float | str | None) -> bool:
     """Whether most cells are dates. Numbers like 19780122 are, unless `origin` is 0."""
+    if table.columns[column].dtype.kind == "f" and not (table.columns[column] > 10**7).any():
+        return False
     cells, rows = np.unique(table.texts(column), return_counts=True)
     filled = {cell: n for cell, n in zip(cells.tolist(), rows, strict=True) if not is_missing(cell)}
     if all(map(is_number, filled)):
@@ -114,6 +116,17 @@ def calendar_doubts(table: Table, times: np.ndarray, origin: float | None) -> It
             f"{start} a year joined to a week, month or day, but they count as plain numbers, "
             "which jump from 202052 to 202101. If so, write dates or the time since the start."
         )
+
+
+def clock_doubts(table: Table, unused: list[int]) -> Iterator[str]:
+    """A doubt for each of these columns that holds the time of day of the dates beside it."""
+    for column in unused:
+        cells = {cell for cell in table.texts(column).tolist() if not is_missing(cell)}
+        if cells and all(":" in cell and parse_date(f"2000-01-01 {cell}") for cell in cells):
+            yield (
+                f"{table.label}: the times of day in the column {table.title(column)} are not "
+                "used. Join them to the dates, as in 1978-01-22 14:30, or drop the column."
+            )
 
 
 def days_since(table: Table, column: int, origin: float | str | None) -> np.ndarray:
