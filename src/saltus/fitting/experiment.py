@@ -128,14 +128,22 @@ def _check_result(experiment: Experiment, *shared: Experiment) -> None:
         )
 
 
+def capture_names(experiments: list[Experiment]) -> set[str]:
+    given = [
+        e.capture.values() if isinstance(e.capture, Mapping) else [e.capture] for e in experiments
+    ]
+    return {name for chances in given for name in chances if isinstance(name, str)}
+
+
 def with_readout_parameters(
     network: Network, experiments: list[Experiment], guess: Collection[str]
 ) -> Network:
-    """`network` with the unknowns that only `observe` mentions, such as a scale or a background."""
+    """`network` with the unknowns that only `observe` or `capture` mentions, such as a scale."""
     new = [name for name in guess if name not in (*network.outputs, *network.params)]
     texts = [text for e in experiments for text in observed_pairs(e).values()]
     known = [*network.outputs, *network.params, *new]
-    mentioned = {n for text in texts for n in names_in(parse_expression(text, known, "observe"))}
+    exprs = [parse_expression(k, known, "observe", network.labels, increase=True) for k in texts]
+    mentioned = {name for expr in exprs for name in names_in(expr)} | capture_names(experiments)
     for name in guess:
         if name in network.observable_expressions or (name in new and name not in mentioned):
             choices = [*network.params, *network.species]

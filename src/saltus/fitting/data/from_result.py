@@ -17,8 +17,8 @@ from saltus.fitting.data.observations import (
     statistic_of,
     statistics_of,
     statistics_to_match,
-    with_outputs,
 )
+from saltus.fitting.data.outputs import with_outputs
 from saltus.fitting.data.weights import (
     exact_weight,
     factors_by_point,
@@ -28,6 +28,7 @@ from saltus.fitting.data.weights import (
 from saltus.fitting.experiment import Experiment, Settings, chosen_statistics, observed_pairs
 from saltus.method import Feature
 from saltus.network.analysis import is_linear, uses_species
+from saltus.network.counters import only_counting, with_counters
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import names_in, uses_time
 from saltus.network.network import Network
@@ -44,7 +45,9 @@ def from_statistics(
 ) -> Observations:
     data = experiment.data
     pairs = observed_pairs(experiment) or _shared_outputs(data.network, network)
-    network, outputs = with_outputs(network, pairs.values())
+    found = with_outputs(network, pairs.values(), steady=isinstance(data, Stationary))
+    found.refuse_increase("only a table has. Observe the total so far")
+    network, outputs, _ = found
     labelled = dict(zip(pairs, outputs, strict=True))
     source = _Source(data, labelled)
     histograms = [i for i in range(len(pairs)) if source.has_histogram(i, network)]
@@ -82,13 +85,14 @@ def from_statistics(
 
 
 def _shared_outputs(source: Network, model: Network) -> dict[str, str]:
-    for name in source.species:
+    shared = [k for k in source.species if k not in source.counters or k in model.counters]
+    for name in shared:
         if name not in model.outputs:
             raise ModelError(
                 f"the data has the species {name!r}, which the network lacks. Say what to fit "
                 "with observe=, as a list of names or as {name in the data: expression}."
             )
-    return {name: name for name in source.species}
+    return {name: name for name in shared}
 
 
 class _Source:
@@ -201,6 +205,9 @@ def from_passage(
     if chosen != ("probability",) and np.isfinite(data.mean_time).all():
         guided.append("mean_time")
     options = ("until", data.until), ("t_max", data.t_max)
+    # The method is sized for the network that is solved.
+    named = [k for _, text in data.until for k in names_in(network.parse(text, "until"))]
+    network, _ = only_counting(with_counters(network, named), None, named)
     fixed = _fixed_values(network, experiment, unknown)
     predictor = Predictor.under(
         network, *fixed, method=method, kind="first_passage", options=options, times=times
@@ -287,6 +294,11 @@ def _as_sum(data: Result, text: str) -> _Sum:
     for name, other in network.observable_expressions.items():
         if other == expr:
             return _Sum(0.0, {name: 1.0})
+    for name in set(names_in(expr)) - {*network.species, *network.params}:
+        raise ModelError(
+            f"observe: the data did not count {name}. Put it in observables= of the network that "
+            "is simulated."
+        )
     species = [name for name in names_in(expr) if name in network.species_index]
     if not (species and is_linear(expr, lambda e: uses_species(e, network))) or uses_time(expr):
         raise ModelError(

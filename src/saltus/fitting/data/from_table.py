@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saltus.errors import ModelError, unknown_name
+from saltus.fitting.data.capture import LEAST_FITTED, Captured, capture_chances
 from saltus.fitting.data.observations import (
     CovarianceFactor,
     Observations,
@@ -16,16 +17,19 @@ from saltus.fitting.data.observations import (
     lost_histograms,
     statistics_of,
     statistics_to_match,
-    with_outputs,
 )
+from saltus.fitting.data.outputs import Outputs, with_outputs
 from saltus.fitting.data.weights import moment_weight
 from saltus.fitting.experiment import Experiment, Names, chosen_statistics
 from saltus.fitting.tables.measurements import Measurements
 from saltus.method import Feature
+from saltus.network.analysis import assigned_params
+from saltus.network.evaluate import evaluate
+from saltus.network.expression import Name, names_in, to_text
 from saltus.network.network import Network
 from saltus.theory.contract import Theory
 
-NOISES = ("gaussian", "poisson", "negative_binomial", "intrinsic")
+NOISES = ("gaussian", "poisson", "negative_binomial", "intrinsic", "binomial")
 _MANY_CELLS = 20
 
 
@@ -35,16 +39,26 @@ def from_table(
     if experiment.noise is not None and experiment.noise not in NOISES:
         raise ModelError(f"noise: {unknown_name(experiment.noise, NOISES, 'kind of noise')}")
     rows = Measurements(network, experiment, unknown)
-    network, outputs = with_outputs(network, rows.observed.values())
+    outputs = with_outputs(network, rows.observed.values(), steady=rows.times is None)
     stochastic = Feature.VARIANCE in method.supports and experiment.sigma is None
-    noise = experiment.noise or ("intrinsic" if stochastic and _are_cells(rows) else "gaussian")
+    cells = stochastic and _are_cells(rows) and not outputs.formulas
+    noise = experiment.noise or ("intrinsic" if cells else "gaussian")
     _check_options(noise, rows, experiment)
     kind = "stationary" if rows.times is None else "statistics"
-    predictor = Predictor.under(network, *rows.fixed, method=method, kind=kind, times=rows.times)
-    if noise == "intrinsic":
-        observations = _cells(predictor, rows, outputs, experiment.match)
+    predictor = Predictor.under(
+        outputs.network, *rows.fixed, method=method, kind=kind, times=rows.times
+    )
+    captured = _captured(predictor, rows, outputs.names, experiment, unknown)
+    if noise in ("intrinsic", "binomial"):
+        outputs.refuse_increase(
+            f"single cells do not have. With noise={noise!r}, pass trajectory=True if the rows "
+            "follow one run; noise='poisson' fits their mean"
+        )
+        observations = _cells(predictor, rows, outputs.names, captured, experiment.match)
     else:
         observations = _noisy_means(predictor, rows, outputs, noise)
+    if experiment.trajectory is False:
+        observations = dataclasses.replace(observations, runs=None, declared_mean=True)
     assumed = [] if experiment.noise else [f"noise={noise!r} was assumed."]
     doubts = (*rows.doubts, *observations.doubts)
     return dataclasses.replace(observations, notes=(*rows.notes, *assumed), doubts=doubts)
@@ -56,22 +70,61 @@ def _are_cells(rows: Measurements) -> bool:
 
 
 def _check_options(noise: str, rows: Measurements, experiment: Experiment) -> None:
-    for option, needed in (("sigma", "gaussian"), ("match", "intrinsic")):
-        if getattr(experiment, option) is not None and noise != needed:
-            raise ModelError(f"{option} needs noise={needed!r}, but the noise is {noise!r}.")
-    if noise in ("poisson", "negative_binomial") and rows.not_a_count:
+    for option, *needed in (("sigma", "gaussian"), ("match", "intrinsic", "binomial")):
+        if getattr(experiment, option) is not None and noise not in needed:
+            raise ModelError(f"{option} needs noise={needed[0]!r}, but the noise is {noise!r}.")
+    if noise in ("poisson", "negative_binomial", "binomial") and rows.not_a_count:
         raise ModelError(
             f"noise={noise!r} needs counts, whole numbers from 0 up, but {rows.not_a_count}. Use "
             "noise='gaussian' for other values."
         )
 
 
+def _captured(
+    predictor: Predictor,
+    rows: Measurements,
+    outputs: list[str],
+    experiment: Experiment,
+    unknown: Collection[str],
+) -> list[Captured]:
+    """What is seen in each column; nothing unless the noise is binomial."""
+    params = predictor.params | {k: LEAST_FITTED for k in unknown if k in predictor.params}
+    captured = []
+    for chance, output in zip(
+        capture_chances(experiment, rows.labels, params), outputs, strict=False
+    ):
+        for name in set(names_in(chance)) & set(assigned_params(predictor.network)):
+            raise ModelError(f"capture: events set {name!r}, but it must be constant.")
+        least = float(np.min(evaluate(chance, params, xp=np)))
+        captured.append(Captured(f"{output} seen at {to_text(chance)}", output, chance, least))
+    return captured
+
+
+def _over_intervals(
+    predictor: Predictor, rows: Measurements, outputs: Outputs
+) -> tuple[Predictor, np.ndarray]:
+    """A predictor with a slot for each distinct interval, and the slot of each value."""
+    if Feature.VARIANCE in predictor.method.supports:
+        outputs.check_linear()
+    ends = np.broadcast_to(np.asarray(rows.times)[rows.slot, None], rows.values.shape)
+    changes = np.isin(outputs.names, list(outputs.formulas)) & ~np.isnan(rows.values)
+    intervals = np.stack([ends, np.where(changes, rows.since, 0.0)]).reshape(2, -1)
+    (times, since), slots = np.unique(intervals, axis=1, return_inverse=True)
+    formulas = tuple({k: outputs.formulas.get(k, Name(k)) for k in outputs.names}.items())
+    return dataclasses.replace(
+        predictor, kind="increases", formulas=formulas, times=times, since=since
+    ), slots.reshape(rows.values.shape)
+
+
 def _noisy_means(
-    predictor: Predictor, rows: Measurements, outputs: list[str], noise: str
+    predictor: Predictor, rows: Measurements, outputs: Outputs, noise: str
 ) -> Observations:
+    slots = np.broadcast_to(rows.slot[:, None], rows.values.shape)
+    if outputs.formulas:
+        predictor, slots = _over_intervals(predictor, rows, outputs)
     # Columns that measure one quantity are replicates, and share one level of noise.
     alike: dict[tuple[str, bool], list[int]] = {}
-    for i, output in enumerate(outputs):
+    for i, output in enumerate(outputs.names):
         alike.setdefault((output, rows.sigma[i] is not None), []).append(i)
     series, taken = [], []
     for (output, known), columns in alike.items():
@@ -81,13 +134,21 @@ def _noisy_means(
         label = ", ".join(rows.labels[c] for c in columns)
         family = "known_variance" if known else noise
         value, weight = values[row, column], np.array(sigmas)[column, row] ** -2.0
-        places = rows.point[row], rows.slot[row], np.zeros_like(row)
+        places = rows.point[row], slots[:, columns][row, column], np.zeros_like(row)
         series.append(Series(label, "mean", (output,), family, value, weight, *places))
         taken.append(row)
     clusters = None if rows.replicate is None else rows.replicate[np.concatenate(taken)]
     courses = clusters is None and rows.times is not None and not _are_cells(rows)
     runs = np.concatenate([_repetition(one) for one in series]) if courses else None
-    return Observations(predictor, tuple(series), tuple(series), clusters=clusters, runs=runs)
+    doubts = tuple(
+        f"{one.label} is not 0 at time 0, where an increase since the start must be. Start the "
+        "model one interval earlier with origin=, or leave that value out."
+        for one in series
+        if one.names[0] in outputs.formulas and one.value[predictor.times_of(one) == 0].any()
+    )
+    return Observations(
+        predictor, tuple(series), tuple(series), clusters=clusters, runs=runs, doubts=doubts
+    )
 
 
 def _repetition(series: Series) -> np.ndarray:
@@ -98,8 +159,14 @@ def _repetition(series: Series) -> np.ndarray:
 
 
 def _cells(
-    predictor: Predictor, rows: Measurements, outputs: list[str], match: Names | None
+    predictor: Predictor,
+    rows: Measurements,
+    outputs: list[str],
+    captured: list[Captured],
+    match: Names | None,
 ) -> Observations:
+    names = [one.name for one in captured] or outputs
+    predictor = dataclasses.replace(predictor, captured=tuple(dict.fromkeys(captured)))
     method, species = predictor.method, predictor.network.species_index
     histograms = [i for i, name in enumerate(outputs) if name in species]
     possible = [s for s in statistics_of(method) if s != "distribution" or histograms]
@@ -112,11 +179,11 @@ def _cells(
             f"a histogram needs counts, whole numbers from 0 up, but {rows.not_a_count}. Pass "
             "match=['mean', 'variance'] to fit other values."
         )
-    series, factors = _cell_statistics(rows, outputs, plan)
+    series, factors = _cell_statistics(rows, names, plan)
     moments = [s for s in ("mean", "variance") if s in possible and chosen != ("mean",)] or ["mean"]
     guided = [(statistic, (i,)) for statistic in moments for i in range(len(outputs))]
-    spread = tuple(s.names[0] for s in series if s.statistic == "variance")
-    counted, guide = () if rows.not_a_count else spread, _cell_statistics(rows, outputs, guided)[0]
+    spread = tuple(outputs[of[0]] for statistic, of in plan if statistic == "variance")
+    counted, guide = () if rows.not_a_count else spread, _cell_statistics(rows, names, guided)[0]
     labelled, predictor = dict(zip(rows.labels, outputs, strict=True)), predictor.binning(series)
     lost = () if chosen else lost_histograms(predictor, labelled)
     return Observations(predictor, series, guide, factors, counted=counted, doubts=lost)
@@ -156,8 +223,9 @@ def _cell_statistics(
             if average.cells < 2:
                 when = "" if rows.times is None else f" at time {rows.times[places[k, 1]]:g}"
                 raise ModelError(
-                    f"noise='intrinsic' needs several cells at each time, but {label} has "
-                    f"only one{when}. For a time course, use another kind of noise."
+                    f"noise='intrinsic' or 'binomial' needs several cells at each time, but "
+                    f"{label} has only one{when}. For a time course, pass trajectory=True if it is "
+                    "one run, or use another kind of noise if it is a mean."
                 )
             pulls[k].append((entries + np.arange(bins), average.pull))
             entries += bins

@@ -13,13 +13,17 @@ from jax.typing import ArrayLike
 
 from saltus import questions
 from saltus.errors import ModelError
+from saltus.fitting.data.capture import Captured, thinned
+from saltus.fitting.data.outputs import EARLIER
 from saltus.fitting.experiment import Settings
 from saltus.method import Feature, Method
+from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, Name, names_in
 from saltus.network.network import Network
-from saltus.network.sweep import make_sweep
+from saltus.network.sweep import is_traced, make_sweep
 from saltus.results.base import Result
-from saltus.theory.contract import Theory
+from saltus.results.named import Named
+from saltus.theory.contract import Theory, precision
 
 MOMENTS = ("mean", "variance", "covariance")
 _MOST_FOR_COVARIANCES = 6
@@ -70,13 +74,21 @@ class Predictor:
 
     network: Network = dataclasses.field(metadata=_STATIC)
     method: Theory = dataclasses.field(metadata=_STATIC)
-    kind: Literal["statistics", "stationary", "first_passage"] = dataclasses.field(metadata=_STATIC)
+    kind: Literal["statistics", "stationary", "first_passage", "increases"] = dataclasses.field(
+        metadata=_STATIC
+    )
+    """The question; for increases, `formulas` of the statistics at `times` and `since`."""
     options: tuple[tuple[str, object], ...] = dataclasses.field(default=(), metadata=_STATIC)
     """Further arguments, with a tuple of pairs for a dict."""
     init_text: tuple[tuple[str, str], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    captured: tuple[Captured, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    """If there are any, the answer is about these in place of the network's outputs."""
+    formulas: tuple[tuple[str, Expr], ...] = dataclasses.field(default=(), metadata=_STATIC)
     params: dict[str, np.ndarray]
     init: dict[str, np.ndarray]
     times: np.ndarray | None = None
+    since: np.ndarray | None = None
+    """For increases, where the interval starts that ends at each of `times`."""
 
     @classmethod
     def under(
@@ -100,8 +112,11 @@ class Predictor:
         """Asking also for the histograms that these series hold."""
         binned = [one for one in series if one.statistic == "distribution"]
         limits = {one.names[0]: int(one.level.max()) - 1 for one in binned}
+        captured = tuple(one._replace(limit=limits.pop(one.name, None)) for one in self.captured)
+        for one in (one for one in captured if one.limit is not None):
+            limits[one.output] = max(limits.get(one.output, 0), one.true_limit)
         option = [("distribution", tuple(limits.items()))] if limits else []
-        return dataclasses.replace(self, options=(*self.options, *option))
+        return dataclasses.replace(self, options=(*self.options, *option), captured=captured)
 
     def overrides(self, unknown: Values) -> dict[str, Settings]:
         species, params = self.network.species_index, self.network.params
@@ -113,7 +128,7 @@ class Predictor:
 
     def times_of(self, series: Series) -> np.ndarray:
         """The time of each entry; NaN if it is not of a time course."""
-        if self.times is None or self.kind != "statistics":
+        if self.times is None or self.kind == "first_passage":
             return np.full(len(series.value), np.nan)
         return self.times[series.slot]
 
@@ -126,6 +141,11 @@ class Predictor:
 
     def ask(self, unknown: Values, horizon: Array | None = None) -> Result:
         """The model's answer. Nothing after the `horizon` is solved for, so it cannot fail."""
+        if self.kind == "increases":
+            answer, means = self.at_both_ends(unknown, horizon)
+            with precision(means):
+                values = {name: evaluate(formula, means) for name, formula in self.formulas}
+            return dataclasses.replace(answer, mean=Named(values))  # type: ignore[call-arg]
         arguments = {k: dict(v) if isinstance(v, tuple) else v for k, v in self.options}
         if Feature.GIVEN not in self.method.supports:
             arguments.pop("given", None)
@@ -134,7 +154,23 @@ class Predictor:
             if horizon is not None and self.kind == "statistics":
                 arguments["times"] = jnp.minimum(self.times, horizon)
         question = getattr(questions, self.kind)
-        return question(self.network, method=self.method, **self.overrides(unknown), **arguments)
+        found = question(self.network, method=self.method, **self.overrides(unknown), **arguments)
+        if not self.captured:
+            return found
+        with precision(found):
+            return thinned(found, self.captured)
+
+    def at_both_ends(
+        self, unknown: Values, horizon: Array | None = None
+    ) -> tuple[Result, dict[str, Array]]:
+        """For increases: one solve, and its mean of every output at `times` and `EARLIER`."""
+        xp = jnp if is_traced(self.times, self.since) else np
+        both = xp.concatenate([xp.asarray(self.times), xp.asarray(self.since)])
+        course = dataclasses.replace(self, kind="statistics", times=xp.sort(both))
+        answer: Any = course.ask(unknown, horizon)
+        now, earlier = xp.argsort(xp.argsort(both)).reshape(2, -1)
+        means = {name: mean[..., now] for name, mean in answer.mean.items()}
+        return answer, means | {EARLIER + k: mean[..., earlier] for k, mean in answer.mean.items()}
 
 
 class CovarianceFactor(NamedTuple):
@@ -166,6 +202,8 @@ class Observations:
     """The method that made the data; None for measurements."""
     runs: np.ndarray | None = None
     """For time courses whose errors ignore the network's fluctuations, the run of each entry."""
+    declared_mean: bool = False
+    """Whether `trajectory=False` said that the values measure the mean of very many runs."""
     counted: tuple[str, ...] = ()
     """The outputs whose measured values are whole counts, and whose variance is matched."""
     notes: tuple[str, ...] = ()
@@ -207,20 +245,6 @@ def predicted(answer: Result, series: Sequence[Series]) -> Array:
     tables = [(statistic_of(answer, one.statistic, one.names), one) for one in series]
     # Sweep points that differ in nothing that the model has all get the same answer.
     return jnp.concatenate([table[s.point % len(table), s.slot, s.level] for table, s in tables])
-
-
-def with_outputs(network: Network, texts: Iterable[str]) -> tuple[Network, list[str]]:
-    """`network` with an observable for each expression, and the output that each one is."""
-    observables, names = dict(network.observable_expressions), []
-    for text in texts:
-        expr = network.parse(text, "observe")
-        if isinstance(expr, Name) and expr.name in network.species_index:
-            names.append(expr.name)
-            continue
-        known = (name for name, other in observables.items() if other == expr)
-        names.append(next(known, f"({text.strip()})" if isinstance(expr, Name) else text.strip()))
-        observables[names[-1]] = expr
-    return network.replaced(observables=observables), names
 
 
 def statistics_to_match(

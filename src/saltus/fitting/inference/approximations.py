@@ -7,8 +7,9 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from saltus.errors import AccuracyWarning, ModelError, SimulationError
@@ -16,9 +17,11 @@ from saltus.fitting.data.observations import (
     Numbers,
     Observations,
     Predictor,
+    Values,
     predicted,
     statistic_of,
 )
+from saltus.fitting.data.outputs import EARLIER, outputs_in
 from saltus.fitting.inference.uncertainty import Linearised, Uncertainty
 from saltus.fitting.optimise.objective import ESTIMATED_SCALE, evaluations
 from saltus.fitting.optimise.search import SearchResult
@@ -67,7 +70,8 @@ class Omissions:
                 "The intervals are too narrow if a time course is one run of the network: its own "
                 "fluctuations, which a fit to the mean leaves out, would make that of "
                 f"{self.unknowns.names[widening.argmax()]} {widening.max():.1f} times as wide. "
-                "They hold for the mean of very many runs. With several runs, pass replicate=."
+                "For one run, pass trajectory=True; with several, replicate=. They hold for the "
+                "mean of very many runs, and trajectory=False says that the data is that."
             )
         return one_run
 
@@ -92,6 +96,12 @@ class Omissions:
                 f"{abs(shift / self.stderr)[worst]:.1f} standard errors. Try sl.{finer}()."
             )
             self.unfit = not one_run
+        elif any(failed) and all(one.declared_mean for one, _ in self.parts):
+            # Silencing the warning about one run must not raise another that measures nothing.
+            self.notes.append(
+                f"The bias of {method} is unknown and may be large: {max(failed)} breaks down at "
+                "the estimates."
+            )
         elif any(failed):
             self.doubts.append(
                 f"The fit is poor in its method: {max(failed)} breaks down at the estimates, so "
@@ -155,13 +165,15 @@ def _added_variance(fit: Linearised, one: Observations, entries: np.ndarray) -> 
         return 0.0
     if not (method := predictor.method.for_fluctuations(predictor.network)):
         return None
-    names = tuple(dict.fromkeys(s.names[0] for s in one.series))
-    step = -(-len(predictor.times) // _MOST_TIMES)
-    times, network = predictor.times[::step], _with_copies(predictor.network, names)
-    output = np.concatenate([np.full_like(s.slot, names.index(s.names[0])) for s in one.series])
-    place = output * len(times) + one.joined("slot") // step
+    names, output, when, slope = _terms(one, fit.found.estimates)
+    times, slot = np.unique(when, return_inverse=True)
+    step = -(-len(times) // _MOST_TIMES)
+    times, network = times[::step], _with_copies(predictor.network, names)
+    place = output * len(times) + slot.reshape(when.shape) // step
     fixed: Any = predictor.overrides(fit.found.estimates).values()
-    reader = dataclasses.replace(predictor, network=network, method=method, times=times)
+    reader = dataclasses.replace(
+        predictor, network=network, method=method, kind="statistics", times=times
+    )
     scale, influence, basis = fit.scale[entries], fit.influence[entries], fit.basis[entries]
     # The covariance of the entries, times these columns; it is too large to build.
     columns = np.hstack([influence, basis]) / scale[:, None]
@@ -174,9 +186,13 @@ def _added_variance(fit: Linearised, one: Observations, entries: np.ndarray) -> 
             return None
         at = point == k
         sums = np.zeros((runs.max() + 1, len(covariance), columns.shape[1]))
-        np.add.at(sums, (runs[at], place[at]), columns[at])
-        product[at] = (covariance @ sums)[runs[at], place[at]] / scale[at, None]
-        variance[at] = covariance.diagonal()[place[at]] / scale[at] ** 2
+        own, weight = place[:, at], slope[:, at]
+        np.add.at(sums, (runs[at], own), weight[..., None] * columns[at])
+        product[at] = np.einsum(
+            "ie,iec->ec", weight / scale[at], (covariance @ sums)[runs[at], own]
+        )
+        pairs = weight[:, None] * weight * covariance[own[:, None], own]
+        variance[at] = pairs.sum(axis=(0, 1)) / scale[at] ** 2
     by_influence, by_basis = np.split(product, [influence.shape[1]], axis=1)
     added = np.sum(influence * by_influence, axis=0)
     # What the fit cannot absorb stays in the residuals, where an estimated noise has counted it.
@@ -186,6 +202,37 @@ def _added_variance(fit: Linearised, one: Observations, entries: np.ndarray) -> 
             counted = min(left[at].sum(), len(at)) / max(fit.degrees(entries[at]), 0.5)
             added -= counted * np.sum(influence[at] ** 2, axis=0)
     return added
+
+
+class _Terms(NamedTuple):
+    """Each entry fluctuates as a weighted sum of outputs. The arrays are (terms, entries)."""
+
+    names: tuple[str, ...]
+    output: np.ndarray
+    time: np.ndarray
+    slope: np.ndarray
+
+
+def _terms(one: Observations, estimates: Values) -> _Terms:
+    predictor, slot = one.predictor, one.joined("slot")
+    now = np.asarray(predictor.times)[slot]
+    if predictor.since is None:
+        names = tuple(dict.fromkeys(s.names[0] for s in one.series))
+        output = np.concatenate([np.full_like(s.slot, names.index(s.names[0])) for s in one.series])
+        return _Terms(names, output[None], now[None], np.ones((1, len(slot))))
+    formulas, means = dict(predictor.formulas), predictor.at_both_ends(estimates)[1]
+    names = outputs_in(list(formulas.values()))
+    parts = [*names, *(EARLIER + name for name in names)]
+    slopes = []
+    for series in one.series:
+        formula = formulas[series.names[0]]
+        tables = {k: np.reshape(means[k], (-1, len(predictor.since))) for k in parts}
+        values = {k: table[series.point % len(table), series.slot] for k, table in tables.items()}
+        gradient = jax.vmap(jax.grad(functools.partial(evaluate, formula)))(values)
+        slopes.append([gradient[name] for name in parts])
+    time = np.repeat([now, predictor.since[slot]], len(names), axis=0)
+    output = np.tile(np.arange(len(names)), 2)[:, None]
+    return _Terms(names, output, time, np.concatenate(slopes, axis=1))
 
 
 def _covariance(reader: Predictor, names: tuple[str, ...]) -> np.ndarray:
@@ -222,5 +269,5 @@ def _thinned(one: Observations, found: SearchResult) -> Iterator[str]:
             yield (
                 f"The data are whole counts, but {name!r} is a fraction of a count. If each "
                 "molecule is seen by chance, they vary more than it does, which biases the fit. "
-                "Pass match='mean', or put the capture in the network."
+                "Pass match='mean', or observe the whole count with noise='binomial' and capture=."
             )
