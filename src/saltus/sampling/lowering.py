@@ -6,7 +6,7 @@ every jump, and new values of it need no new kernel.
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from saltus.errors import ModelError
+from saltus.network.analysis import assigned_params
 from saltus.network.evaluate import Numeric, evaluate, whole_exponent
 from saltus.network.expression import Call, Expr, Name, Number, call, names_in, rewrite, uses_time
 from saltus.network.kinetics import Form, propensity_expression
@@ -79,6 +80,11 @@ class Lowered:
         return [evaluate(constant, values, xp=xp) for constant in self.constants]
 
 
+def variables_of(network: Network) -> tuple[str, ...]:
+    """What the state of a path holds."""
+    return (*network.species, *assigned_params(network))
+
+
 @functools.lru_cache(maxsize=64)
 def lower(
     network: Network,
@@ -94,46 +100,31 @@ def lower(
     """
     reactions = network.reactions
     chain = chain and isinstance(reactions, Transitions) and len(reactions) > MAX_UNROLLED
-    if not chain:
-        _check_size(network)
-    assigned = list(dict.fromkeys(name for event in network.events for name in event.set))
+    if not chain and len(reactions) > MAX_REACTIONS:
+        raise ModelError(
+            f"the network has {len(reactions):,} reactions, and sampling supports at most "
+            f"{MAX_REACTIONS:,}. Only a rate matrix, sampled by sl.Direct(), may have more."
+        )
+    assigned = [name for event in network.events for name in event.set]
     changed = network.species if chain else [s for r in reactions for s in r.change]
-    hoist = Hoister(frozenset([*changed, *assigned]), apart)
-    variables = tuple(dict.fromkeys([*network.species, *assigned]))
+    hoist, variables = Hoister(frozenset([*changed, *assigned]), apart), variables_of(network)
     events = tuple(_lowered_event(event, hoist, len(network.events)) for event in network.events)
     extras = tuple(map(hoist, extras))
 
-    def build(
-        kind: type[Model],
-        laws: Sequence[Law],
-        changes: Sequence[tuple[tuple[int, int], ...]],
-        *more: Transitions,
-    ) -> Model:
-        sizes = len(network.species), len(hoist.constants)
-        return kind(variables, *sizes, tuple(laws), tuple(changes), events, leaps, *more)
-
     if isinstance(reactions, Transitions) and chain:
-        order = np.cumsum(reactions.rates.ravel() > 0) - 1
-        return Lowered(
-            build(RateMatrixModel, (), (), reactions), tuple(hoist.constants), extras, order
-        )
-
-    reactions = list(reactions) or [Reaction((), (), Number(0.0))]
-    large = len(reactions) > MAX_UNROLLED or len(variables) > MAX_SCALARS
-    laws = [_law(reaction, network, form, hoist, large) for reaction in reactions]
-    order = _by_shape(laws) if leaps or large else np.arange(len(laws))
-    index = network.species_index
-    changes = [tuple((index[s], step) for s, step in reactions[j].change.items()) for j in order]
-    model = build(Tabled if leaps or large else Unrolled, [laws[j] for j in order], changes)
+        kind: Callable[..., Model] = functools.partial(RateMatrixModel, transitions=reactions)
+        laws, changes, order = [], [], np.cumsum(reactions.rates.ravel() > 0) - 1
+    else:
+        reactions = list(reactions) or [Reaction((), (), Number(0.0))]
+        large = len(reactions) > MAX_UNROLLED or len(variables) > MAX_SCALARS
+        laws = [_law(reaction, network, form, hoist, large) for reaction in reactions]
+        kind = Tabled if leaps or large else Unrolled
+        order = _by_shape(laws) if leaps or large else np.arange(len(laws))
+        laws, index = [laws[j] for j in order], network.species_index
+        changes = [tuple((index[s], by) for s, by in reactions[j].change.items()) for j in order]
+    sizes = len(network.species), len(hoist.constants)
+    model = kind(variables, *sizes, tuple(laws), tuple(changes), events, leaps)
     return Lowered(model, tuple(hoist.constants), extras, order)
-
-
-def _check_size(network: Network) -> None:
-    if len(network.reactions) > MAX_REACTIONS:
-        raise ModelError(
-            f"the network has {len(network.reactions):,} reactions, and sampling supports at most "
-            f"{MAX_REACTIONS:,}. Only a rate matrix, sampled by sl.Direct(), may have more."
-        )
 
 
 def _law(reaction: Reaction, network: Network, form: Form, hoist: Hoister, large: bool) -> Law:
