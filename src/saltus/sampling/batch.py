@@ -20,7 +20,7 @@ from saltus.sampling.failures import TrajectoryFailed, diagnose
 from saltus.sampling.kernel import run_kernel
 from saltus.sampling.lane import LATEST, START_STREAM
 from saltus.sampling.loop import JUMPS, STATE, STATUS, TIME, Loop
-from saltus.sampling.lowering import Lowered
+from saltus.sampling.lowering import Lowered, variables_of
 from saltus.sampling.methods import Sampler
 from saltus.sampling.random_numbers import seed_key, threefry
 from saltus.sampling.stiffness import Monitored
@@ -74,15 +74,19 @@ class Batch:
         return np.divmod(np.arange(self.start, self.stop), self.n)
 
     @functools.cached_property
+    def points(self) -> np.ndarray:
+        """Each trajectory's sweep point, counted from the first of this batch."""
+        return self.ids[0] - self.start // self.n
+
+    @functools.cached_property
     def stiffness(self) -> np.ndarray:
         """For each point of this batch, the largest `StiffnessMonitor.report` so far."""
-        return np.zeros(((self.stop - 1) // self.n - self.start // self.n + 1, 2))
+        return np.zeros((self.points[-1] + 1, 2))
 
     @functools.cached_property
     def values(self) -> dict[str, np.ndarray]:
         """Each parameter and initial count: one number, or one for each trajectory."""
-        local = self.ids[0] - self.start // self.n
-        values = {name: v[local] if np.ndim(v) else v for name, v in self.per_point.items()}
+        values = {name: v[self.points] if np.ndim(v) else v for name, v in self.per_point.items()}
         for name, given in self.per_trajectory.items():
             counts = given if isinstance(given, np.ndarray) else self._drawn(name, given)
             if name in self.network.species_index:
@@ -97,23 +101,20 @@ class Batch:
         high, low = threefry(key, tuple(counter))
         return quantiles(law, (high * 2.0**20 + (low >> 12) + 0.5) * 2.0**-52)
 
-    def starts(self, variables: tuple[str, ...]) -> np.ndarray:
+    def starts(self) -> np.ndarray:
         """The first state of each trajectory, (trajectories, variables)."""
+        variables = variables_of(self.network)
         return np.array([np.broadcast_to(self.values[name], len(self)) for name in variables]).T
 
     def outputs(
-        self,
-        variables: tuple[str, ...],
-        states: np.ndarray,
-        times: np.ndarray,
-        owner: np.ndarray | slice = slice(None),
+        self, states: np.ndarray, times: np.ndarray, owner: np.ndarray | slice = slice(None)
     ) -> list[np.ndarray]:
         """Each species and observable, from `states` of shape (rows, times, variables).
 
         `owner` gives each row's trajectory, if there is not one row for each.
         """
         values = {name: v[owner, None] if np.ndim(v) else v for name, v in self.values.items()}
-        values |= {name: states[..., i] for i, name in enumerate(variables)}
+        values |= {name: states[..., i] for i, name in enumerate(variables_of(self.network))}
         observed = self.network.observable_expressions.values()
         derived = [evaluate(expr, values, times, np) + 0 * states[..., 0] for expr in observed]
         return [*(values[name] for name in self.network.species), *derived]
@@ -136,40 +137,34 @@ class Batch:
         model = lowered.model
         backend = backend_for(worker.platform, model)
         rows = max(backend.trajectories, least_rows)
-        starts = (self.starts(model.variables) if stage.state is None else stage.state).T
+        starts = (self.starts() if stage.state is None else stage.state).T
+        padding = power_of_two(max(len(times), 1024)) - len(times)
+        coefficients = lowered.coefficients(self.values)
         inputs: dict[str, Any] = dict(  # NumPy's here, and JAX's inside the kernel
             size=np.int32(len(self)),
             seed=seed_key(self.seed, stage.number),
             max_jumps=np.float64(self.max_jumps),
             start_time=np.float64(stage.time),
             fresh=np.bool(stage.number == 0),
-            times=np.pad(
-                np.asarray(times, float), (0, power_of_two(max(len(times), 1024)) - len(times))
-            ),
+            times=np.pad(np.asarray(times, float), (0, padding)),
             time_count=np.int32(len(times)),
             ids=self._table(rows, 2, self.ids[::-1], np.uint32),
             starts=self._table(rows, len(starts), starts, float),
-            coefficients=self._table(
-                rows, model.coefficients, lowered.coefficients(self.values), float
-            ),
+            coefficients=self._table(rows, model.coefficients, coefficients, float),
             places=self._table(rows, 3, places, np.int32),
         )
 
         def inspect(endings: np.ndarray) -> None:
             if endings[:, STATUS].any():
-                outcome = self._outcome(np.zeros(0), endings, len(starts))
-                self.raise_failure(outcome, model.variables, times)
+                self.raise_failure(self._outcome(np.zeros(0), endings, len(starts)), times)
 
-        monitor = self.method.monitor(model)
-        loop = Loop(
-            Monitored(collector.step, collector, monitor) if monitor else collector, backend
-        )
-        output, endings = run_kernel(
-            loop, Chunk(**inputs), output_rows, worker, inspect if self.raises else None
-        )
+        if monitor := self.method.monitor(model):
+            collector = Monitored(collector.step, collector, monitor)
+        loop, watch = Loop(collector, backend), inspect if self.raises else None
+        output, endings = run_kernel(loop, Chunk(**inputs), output_rows, worker, watch)
         if monitor:
             endings, reports = np.split(endings, [-2], axis=1)
-            np.maximum.at(self.stiffness, self.ids[0] - self.ids[0][0], reports)
+            np.maximum.at(self.stiffness, self.points, reports)
         return self._outcome(output, endings, len(starts))
 
     def _table(
@@ -187,17 +182,13 @@ class Batch:
         status = endings[:, STATUS].astype(np.int8)
         return BatchResult(output, status, jumps, endings[:, TIME], state, summary)
 
-    def raise_failure(
-        self, outcome: BatchResult, variables: tuple[str, ...], times: Sequence[float] | np.ndarray
-    ) -> None:
+    def raise_failure(self, outcome: BatchResult, times: Sequence[float] | np.ndarray) -> None:
         """Raise for the first failure, if there is one and failures are not merely flagged."""
         if not (self.raises and outcome.status.any()):
             return
         k = int(np.flatnonzero(outcome.status)[0])
         values = {name: v[k] if np.ndim(v) else v for name, v in self.values.items()}
-        values |= dict(zip(variables, outcome.state[k], strict=True))
-        status, time = int(outcome.status[k]), float(outcome.time[k])
-        reason = diagnose(
-            self.network, status, values, time, times, int(outcome.jumps[k]), self.max_jumps
-        )
+        values |= dict(zip(variables_of(self.network), outcome.state[k], strict=True))
+        status, time, jumps = int(outcome.status[k]), float(outcome.time[k]), int(outcome.jumps[k])
+        reason = diagnose(self.network, status, values, time, times, jumps, self.max_jumps)
         raise TrajectoryFailed(self.start + k, reason)

@@ -22,6 +22,7 @@ from saltus.network.serial import fingerprint
 from saltus.network.starts import Distribution, PerTrajectory, describe, quantiles, split_init
 from saltus.network.sweep import Overrides, Sweep, make_sweep
 from saltus.results.base import origin
+from saltus.results.named import Named
 from saltus.sampling.backend import Backend, backend_for
 from saltus.sampling.batch import Batch
 from saltus.sampling.continuation import (
@@ -78,6 +79,10 @@ class Ensemble:
         """(points, ...) as (*sweep, ...)."""
         return array.reshape(self.sweep.shape + array.shape[1:])[()]
 
+    def by_output(self, array: np.ndarray) -> Named:
+        """(points, ..., outputs) as (*sweep, ...) for each output."""
+        return Named.from_columns(self.network.outputs, self.by_point(array))
+
     def origin(self) -> dict[str, Any]:
         own = {*self.network.species, *self.sweep.params}
         varied = tuple((k, describe(value)) for k, value in self.varied.items() if k in own)
@@ -91,10 +96,10 @@ class Ensemble:
         self,
         question: BatchQuestion,
         largest: int,
-        merge: Callable[[int, int, Arrays], None],
+        *merges: Callable[[int, int, Arrays], None],
         boundary: Callable[[int, int], int] = Job.boundary,
     ) -> None:
-        """Answer `question` in chunks of at most `largest`, and pass each to `merge` in order."""
+        """Answer `question` in chunks of at most `largest`, and pass them in order to `merges`."""
         per_point, stiffness = self._per_point(), np.zeros((self.sweep.size, 2))
         with contextlib.ExitStack() as stack:
             checkpoint = None
@@ -113,7 +118,8 @@ class Ensemble:
             def merge_all(start: int, stop: int, chunk: Arrays) -> None:
                 reports = stiffness[start // self.n : (stop - 1) // self.n + 1]
                 np.maximum(reports, chunk.pop("stiffness", 0), out=reports)
-                merge(start, stop, chunk)
+                for merge in merges:
+                    merge(start, stop, chunk)
 
             try:
                 run_job(

@@ -94,7 +94,8 @@ class RunningMoments:
         self.means = np.zeros((cells, *shape))
         self.squares = np.zeros((cells, *shape, *shape[1:] * cross))
 
-    def merge(self, cells: slice, chunk: Arrays) -> None:
+    def merge(self, start: int, stop: int, chunk: Arrays) -> None:
+        cells = self.groups.span(start, stop)
         before, added = self.seen[cells], chunk["sizes"]
         shift = chunk[f"{self.name}_mean"] - self.means[cells]
         share = added / (before + added)
@@ -138,20 +139,24 @@ def diagonal(spread: np.ndarray, cross: bool) -> np.ndarray:
 class Failures:
     """How many trajectories of each point failed, and the status of the first that did."""
 
-    def __init__(self, points: int, n: int) -> None:
-        self.n = n
+    def __init__(self, ensemble: Ensemble) -> None:
+        self.ensemble, points = ensemble, ensemble.sweep.size
         self.count, self.status = np.zeros(points, np.int64), np.zeros(points, np.int8)
 
     @staticmethod
     def listed(status: np.ndarray) -> Arrays:
         return {"failed": np.flatnonzero(status), "failed_status": status[status != 0]}
 
-    def merge(self, start: int, chunk: Arrays) -> None:
-        failed = (start + chunk["failed"]) // self.n
+    def merge(self, start: int, stop: int, chunk: Arrays) -> None:
+        failed = (start + chunk["failed"]) // self.ensemble.n
         points, first, counts = np.unique(failed, return_index=True, return_counts=True)
         earlier = self.status[points]
         self.status[points] = np.where(earlier != 0, earlier, chunk["failed_status"][first])
         self.count[points] += counts
+
+    def fields(self) -> dict[str, Any]:
+        by_point = self.ensemble.by_point
+        return {"status": by_point(self.status), "failures": by_point(self.count)}
 
 
 def bin_ranges(limits: Mapping[str, int]) -> dict[str, slice]:
@@ -175,9 +180,9 @@ class RunningHistograms:
         self.limits, self.groups = limits, groups
         self.weights = np.zeros((points * groups.count, *shape, bin_count(limits)))
 
-    def merge(self, cells: slice, chunk: Arrays) -> None:
+    def merge(self, start: int, stop: int, chunk: Arrays) -> None:
         if self.limits:
-            self.weights[cells] += chunk["histograms"]
+            self.weights[self.groups.span(start, stop)] += chunk["histograms"]
 
     def fields(self, ensemble: Ensemble, missing: np.ndarray) -> dict[str, Any]:
         """The result's fields, with NaN where `missing`, (points, ...), says a path failed."""

@@ -106,26 +106,16 @@ class TimeAverager(Collector[Integrals]):
         # A leap that is cut short may end where the condition fails, which no donor may do.
         ended = self._at(lane, stop)
         ended = masked(self.halts(ended, tally), lane, ended)
-        return (
-            masked(lost, reborn, ended),
-            tally._replace(restarts=tally.restarts + lost),
-            ~lost,
-            write,
-        )
+        tally = tally._replace(restarts=tally.restarts + lost)
+        return masked(lost, reborn, ended), tally, ~lost, write
 
     def _at(self, lane: Lane, time: Array) -> Lane:
         return lane._replace(x=self.step.state_at(lane, time))
 
     def summary(self, lane: Lane, tally: Integrals) -> Array:
         absorbed = self.step.end(lane) >= NEVER
-        parts = (
-            absorbed[None],
-            tally.restarts[None],
-            tally.origin,
-            tally.first,
-            tally.second.ravel(),
-        )
-        return jnp.concatenate(parts)
+        parts = absorbed, tally.restarts, tally.origin, tally.first, tally.second
+        return jnp.concatenate([part.ravel() for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +142,13 @@ class StationaryQuestion:
         n = self.groups.n
         return Groups(n, math.ceil(n / math.ceil(n / MAX_POPULATION)))
 
+    def boundary(self, start: int, stop: int) -> int:
+        """Where a chunk may end: with a condition, only after a whole population."""
+        if self.given is None:
+            return stop
+        n, size = self.groups.n, self.populations.size
+        return max(stop - stop % n % size, start + min(size, n - start % n))
+
     @property
     def output_rows(self) -> int:
         bins = bin_count(self.limits)
@@ -166,9 +163,8 @@ class StationaryQuestion:
             for name, span in bin_ranges(self.limits).items()
         )
         given = lowered.extras[0] if conditions else None
-        return TimeAverager(
-            step, given, lowered.extras[len(conditions) :], self.cross, bins
-        ), lowered
+        measured = lowered.extras[len(conditions) :]
+        return TimeAverager(step, given, measured, self.cross, bins), lowered
 
     def _measured_stages(self, batch: Batch, worker: Worker) -> Iterator[BatchResult]:
         """The outcome of each stage after the burn-in, with the status of the whole path so far."""
@@ -199,11 +195,11 @@ class StationaryQuestion:
             exhausted = np.where(jumps > batch.max_jumps, Status.MAX_JUMPS, outcome.status)
             status = np.where(status != 0, status, exhausted).astype(np.int8)
             outcome = outcome._replace(status=status)
-            batch.raise_failure(outcome, lowered.model.variables, [end])
+            batch.raise_failure(outcome, [end])
             if k >= burning:
                 yield outcome
             # A failed path is not reported, so it need only go on from somewhere harmless.
-            previous = batch.starts(lowered.model.variables) if stage.state is None else stage.state
+            previous = batch.starts() if stage.state is None else stage.state
             stage = Stage(k + 1, end, np.where(status[:, None] != 0, previous, outcome.state))
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
@@ -219,7 +215,7 @@ class StationaryQuestion:
             spreads.append(second.reshape(about_mean.shape) / span - about_mean)
             histograms += outcome.output[: len(histograms), 0] / self.duration
         chunk = self._reduced(batch, np.array(levels), np.array(spreads), sizes)
-        chunk["moving"] = np.bincount(batch.ids[0] - batch.ids[0][0], 1 - outcome.summary[:, 0])
+        chunk["moving"] = np.bincount(batch.points, 1 - outcome.summary[:, 0])
         chunk["histograms"] = histograms.reshape(len(sizes), bins)
         return chunk | Failures.listed(outcome.status) | {"sizes": sizes}
 
@@ -230,7 +226,7 @@ class StationaryQuestion:
         level, means = levels.mean(axis=0), levels[..., :-1]
         within = (spreads + products(means - level[:, :-1], self.cross)).mean(axis=0)
 
-        point = batch.ids[0] - batch.ids[0][0]
+        point = batch.points
         firsts, counts = np.flatnonzero(np.diff(point, prepend=-1)), np.bincount(point)
         centre = (np.add.reduceat(level[:, :-1], firsts) / counts[:, None])[point]
         variances = np.diagonal(spreads, axis1=-2, axis2=-1) if self.cross else spreads

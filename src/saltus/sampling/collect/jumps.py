@@ -81,7 +81,7 @@ class JumpsQuestion:
         log = batch.run(logger, *arguments, places=places, output_rows=rows).output[:total]
         reaction = log[:, 1].astype(np.int64)
         owner = np.repeat(np.arange(len(batch)), length)
-        outputs = batch.outputs(step.model.variables, log[:, None, 2:], log[:, :1], owner)
+        outputs = batch.outputs(log[:, None, 2:], log[:, :1], owner)
         return {
             "length": length,
             "status": counted.status,
@@ -111,10 +111,8 @@ def simulate_jumps(ensemble: Ensemble, t_max: float) -> Jumps:
     length = ensemble.by_trajectory(flat["length"])
     first = ensemble.by_trajectory(np.cumsum(flat["length"]) - flat["length"])
     entry = np.arange(length.max())
-    rows, real = (
-        first[..., None] + np.minimum(entry, length[..., None] - 1),
-        entry < length[..., None],
-    )
+    rows = first[..., None] + np.minimum(entry, length[..., None] - 1)
+    real = entry < length[..., None]
     counts = {name: flat["outputs"][rows, k].astype(kinds[name]) for k, name in enumerate(kinds)}
     species = ensemble.network.species
     final, params = np.split(flat["final"], [len(species)], axis=1)

@@ -70,9 +70,8 @@ class PassageQuestion:
         return {"question": "first_passage", "until": until, "t_max": self.t_max}
 
     def build(self, network: Network, method: Sampler) -> tuple[Stopper, Lowered]:
-        step, lowered = method.build(
-            network, self.conditions, (dead_ends(network, self.conditions),)
-        )
+        dead_end = dead_ends(network, self.conditions)
+        step, lowered = method.build(network, self.conditions, (dead_end,))
         return Stopper(step, lowered.extras), lowered
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
@@ -102,21 +101,19 @@ def sample_passage(
     _, lowered = question.build(ensemble.network, ensemble.method)
     ensemble.run(question, ensemble.backend(lowered.model).trajectories, merge)
     if t_max is not None and (late := np.count_nonzero(flat["outcome"] == OUT_OF_TIME)):
-        message = (
+        warn(
             f"{late:,} of {total:,} trajectories had not arrived by t_max = {t_max:g}. They are "
             "counted in `censored`, and the mean times cover only the others."
         )
-        warn(message)
     flat["outcome"] = np.maximum(flat["outcome"], -1)
     if times is None:
         last = t_max or np.nanmax(flat["time"], initial=0.0) or 1.0
         times = np.linspace(0, last, _SURVIVAL_POINTS)
-    by_point = {key: flat[key].reshape(-1, ensemble.n) for key in ("time", "outcome", "status")}
     each: dict[str, Any] = {key: ensemble.by_trajectory(array) for key, array in flat.items()}
     return FirstPassage(
         **ensemble.origin(),
         **each,
-        **_summaries(ensemble, list(until), times, **by_point),
+        **_summaries(ensemble, list(until), times, flat),
         until=tuple((name, condition.text) for name, condition in until.items()),
         t_max=t_max,
         times=times,
@@ -124,17 +121,13 @@ def sample_passage(
 
 
 def _summaries(
-    ensemble: Ensemble,
-    names: list[str],
-    times: np.ndarray,
-    time: np.ndarray,
-    outcome: np.ndarray,
-    status: np.ndarray,
+    ensemble: Ensemble, names: list[str], times: np.ndarray, flat: Arrays
 ) -> dict[str, Any]:
-    n, failed = ensemble.n, status.any(axis=1)
+    n = ensemble.n
+    time, outcome, status = (flat[key].reshape(-1, n) for key in ("time", "outcome", "status"))
 
     def shown(array: np.ndarray) -> np.ndarray:
-        return ensemble.by_point(np.where(failed, np.nan, array.T).T)
+        return ensemble.by_point(np.where(status.any(axis=1), np.nan, array.T).T)
 
     def mean_and_error(
         values: np.ndarray, among: np.ndarray | bool
@@ -193,10 +186,9 @@ def _needed(reaction: Reaction, network: Network) -> list[str]:
 
 
 def _factors(expr: Expr) -> list[str]:
-    if isinstance(expr, Call) and expr.op in ("*", "/"):
-        return [
-            name for arg in expr.args[: 1 if expr.op == "/" else None] for name in _factors(arg)
-        ]
+    match expr:
+        case Call("*", factors) | Call("/", (*factors, _)):
+            return [name for factor in factors for name in _factors(factor)]
     return [expr.name] if isinstance(expr, Name) else []
 
 

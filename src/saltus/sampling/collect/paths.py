@@ -1,7 +1,7 @@
 """`simulate` at fixed times, and the recording of paths that other questions also start from."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
 from saltus.network.analysis import assigned_params
+from saltus.network.network import Network
 from saltus.results.named import Named
 from saltus.results.records import Paths
 from saltus.sampling.backend import Backend, backend_for
@@ -18,6 +19,7 @@ from saltus.sampling.collector import Chunk, Collector, Write
 from saltus.sampling.ensemble import Ensemble, digest
 from saltus.sampling.lane import Lane, Step
 from saltus.sampling.lowering import Lowered
+from saltus.sampling.methods import Sampler
 from saltus.sampling.tables import take
 
 _LARGEST_OUTPUT = 2**24
@@ -52,29 +54,36 @@ class Recorder(Collector[Slots]):
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    step: Step
-    lowered: Lowered
-    times: np.ndarray
+    """The part of a question that finds each path's state at `times`."""
 
-    def _rows(self, backend: Backend) -> int:
+    times: np.ndarray
+    name: ClassVar[str]
+
+    def identity(self) -> dict[str, object]:
+        return {"question": self.name, "times": digest({"times": self.times})}
+
+    def build(self, network: Network, method: Sampler) -> tuple[Step, Lowered]:
+        return method.build(network)
+
+    def _rows(self, step: Step, backend: Backend) -> int:
         """Room for a few generations of lanes. It must not depend on n, or that would recompile."""
-        width, slots = self.step.row_width, power_of_two(len(self.times))
+        width, slots = step.row_width, power_of_two(len(self.times))
         wanted = min(4 * backend.lanes * slots, max(_LARGEST_OUTPUT, backend.output) // width)
         return max(backend.output // width, wanted, slots)
 
-    def largest_batch(self, backend: Backend) -> int:
-        return min(backend.trajectories, self._rows(backend) // len(self.times))
+    def largest_batch(self, ensemble: Ensemble) -> int:
+        step, _ = self.build(ensemble.network, ensemble.method)
+        backend = ensemble.backend(step.model)
+        return min(backend.trajectories, self._rows(step, backend) // len(self.times))
 
-    def run(self, batch: Batch, worker: Worker) -> tuple[np.ndarray, BatchResult]:
+    def record(self, batch: Batch, worker: Worker) -> tuple[np.ndarray, BatchResult]:
         """The rows, (trajectories, times, width), with NaN from a failure on."""
+        step, lowered = self.build(batch.network, batch.method)
         count, slots = len(batch), len(self.times)
+        room = self._rows(step, backend_for(worker.platform, step.model))
+        first_rows = np.arange(count) * slots
         outcome = batch.run(
-            Recorder(self.step),
-            self.lowered,
-            worker,
-            self.times,
-            places=(np.arange(count) * slots,),
-            output_rows=self._rows(backend_for(worker.platform, self.step.model)),
+            Recorder(step), lowered, worker, self.times, places=(first_rows,), output_rows=room
         )
         rows = outcome.output[: count * slots].reshape(count, slots, -1)
         if outcome.status.any():
@@ -82,18 +91,12 @@ class Recording:
         return rows, outcome
 
 
-@dataclass(frozen=True, eq=False)
-class PathsQuestion:
-    times: np.ndarray
-
-    def identity(self) -> dict[str, object]:
-        return {"question": "simulate", "times": digest({"times": self.times})}
+class PathsQuestion(Recording):
+    name = "simulate"
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
-        recording = Recording(*batch.method.build(batch.network), self.times)
-        rows, outcome = recording.run(batch, worker)
-        outputs = batch.outputs(recording.step.model.variables, rows, self.times)
-        columns = {f"output_{k}": values for k, values in enumerate(outputs)}
+        rows, outcome = self.record(batch, worker)
+        columns = {f"output_{k}": x for k, x in enumerate(batch.outputs(rows, self.times))}
         if (params := rows[:, -1, len(batch.network.species) :]).size:
             columns["final_params"] = params
         return {"status": outcome.status, "jumps": outcome.jumps, **columns}
@@ -139,9 +142,8 @@ def simulate_paths(ensemble: Ensemble, times: np.ndarray) -> Paths:
                 values = np.nan_to_num(values, nan=-1)
             array[start:stop] = values
 
-    recording = Recording(*ensemble.method.build(network), times)
-    largest = recording.largest_batch(ensemble.backend(recording.step.model))
-    ensemble.run(PathsQuestion(times), largest, merge)
+    question = PathsQuestion(times)
+    ensemble.run(question, question.largest_batch(ensemble), merge)
     return Paths(
         **ensemble.origin(),
         **final_params(ensemble, params),

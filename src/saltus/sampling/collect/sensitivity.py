@@ -16,8 +16,8 @@ from saltus.results.records import Sensitivity
 from saltus.sampling.batch import Batch
 from saltus.sampling.collect.accumulators import Failures
 from saltus.sampling.collect.paths import Recording
-from saltus.sampling.collect.statistics import by_output
-from saltus.sampling.ensemble import Ensemble, digest
+from saltus.sampling.ensemble import Ensemble
+from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
 from saltus.sampling.steps.score import Scored
 
@@ -25,27 +25,21 @@ _INSTEAD = "Differentiate a theory method, such as sl.MasterEquation(), or compa
 
 
 @dataclass(frozen=True, eq=False)
-class SensitivityQuestion:
-    times: np.ndarray
+class SensitivityQuestion(Recording):
+    name = "sensitivity"
+
     wrt: tuple[str, ...]
 
     def identity(self) -> dict[str, object]:
-        return {
-            "question": "sensitivity",
-            "times": digest({"times": self.times}),
-            "wrt": [*self.wrt],
-        }
+        return super().identity() | {"wrt": [*self.wrt]}
 
-    def recording(self, network: Network, method: Sampler) -> Recording:
+    def build(self, network: Network, method: Sampler) -> tuple[Scored, Lowered]:
         step, lowered = method.build(network, apart=self.wrt)
-        return Recording(
-            Scored(step.model, step, len(self.wrt), network.time_dependent), lowered, self.times
-        )
+        return Scored(step.model, step, len(self.wrt), network.time_dependent), lowered
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
         """For each point, sums of (X - origin)^a score^b for a and b from 0 to 2."""
-        recording = self.recording(batch.network, batch.method)
-        rows, outcome = recording.run(batch, worker)
+        rows, outcome = self.record(batch, worker)
         scores = rows[..., -len(self.wrt) :]
         for _, k in np.argwhere(~np.isfinite(scores[outcome.status == 0, -1]))[:1]:
             raise ModelError(
@@ -53,10 +47,9 @@ class SensitivityQuestion:
                 "state that paths visit, so no path shows what changing it would do. Take the "
                 f"derivative at a small positive value. {_INSTEAD}"
             )
-        values = np.stack(batch.outputs(recording.step.model.variables, rows, self.times), axis=-1)
-        point = batch.ids[0] - batch.ids[0][0]
-        firsts = np.flatnonzero(np.diff(point, prepend=-1))
-        away = values - values[firsts][point]
+        values = np.stack(batch.outputs(rows, self.times), axis=-1)
+        firsts = np.flatnonzero(np.diff(batch.points, prepend=-1))
+        away = values - values[firsts][batch.points]
         sums = [
             [np.add.reduceat(x[..., None] * w[..., None, :], firsts) for w in _powers(scores)]
             for x in _powers(away)
@@ -82,21 +75,18 @@ def sample_sensitivity(
     require_memory(
         30 * np.prod(shape, dtype=float), "the gradients", "Ask for fewer times or points."
     )
-    origin, sums, failures = np.zeros(shape[:-1]), np.zeros((3, 3, *shape)), Failures(points, n)
+    origin, sums, failures = np.zeros(shape[:-1]), np.zeros((3, 3, *shape)), Failures(ensemble)
 
     def merge(start: int, stop: int, chunk: Arrays) -> None:
         first, end = start // n, (stop - 1) // n + 1
         begun = int(start % n != 0)
         origin[first + begun : end] = chunk["origin"][begun:]
-        sums[:, :, first:end] += _shifted(
-            chunk["sums"], (chunk["origin"] - origin[first:end])[..., None]
-        )
-        failures.merge(start, chunk)
+        shift = chunk["origin"] - origin[first:end]
+        sums[:, :, first:end] += _shifted(chunk["sums"], shift[..., None])
 
     question = SensitivityQuestion(times, wrt)
-    recording = question.recording(network, ensemble.method)
-    largest = recording.largest_batch(ensemble.backend(recording.step.model))
-    ensemble.run(question, max(1, min(largest, 2**23 // int(np.prod(shape[1:])))), merge)
+    largest = min(question.largest_batch(ensemble), 2**23 // int(np.prod(shape[1:])))
+    ensemble.run(question, max(1, largest), merge, failures.merge)
 
     offset = sums[1, 0] / n
     centred = _shifted(_shifted(sums, -offset).swapaxes(0, 1), -sums[0, 1] / n)
@@ -104,12 +94,11 @@ def sample_sensitivity(
     variance = np.maximum(centred[2, 2] - centred[1, 1] ** 2 / n, 0) * unbiased
     return Sensitivity(
         **ensemble.origin(),
+        **failures.fields(),
         times=times,
-        mean=by_output(ensemble, origin + offset[..., 0]),
+        mean=ensemble.by_output(origin + offset[..., 0]),
         gradient=Pairs(network.outputs, wrt, ensemble.by_point(centred[1, 1] * unbiased)),
         stderr=Pairs(network.outputs, wrt, ensemble.by_point(np.sqrt(variance / n))),
-        status=ensemble.by_point(failures.status),
-        failures=ensemble.by_point(failures.count),
     )
 
 
@@ -117,11 +106,8 @@ def _checked_wrt(
     network: Network, wrt: Iterable[str] | str, init: Mapping[str, object]
 ) -> tuple[str, ...]:
     names = (wrt,) if isinstance(wrt, str) else tuple(wrt) if np.iterable(wrt) else ()
-    if (
-        not names
-        or not all(isinstance(name, str) for name in names)
-        or len(set(names)) < len(names)
-    ):
+    named = all(isinstance(name, str) for name in names)
+    if not (names and named and len(set(names)) == len(names)):
         raise ModelError(f"wrt must list one or more parameters, each once, got {wrt!r}.")
     starts = [e for s, e in network.init_expressions.items() if s not in init]
     starts += [network.parse(text, "init") for text in init.values() if isinstance(text, str)]

@@ -1,7 +1,7 @@
 """`stationary` by sampling: time averages, their errors, and checks that paths settle and mix."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -48,18 +48,17 @@ def sample_stationary(
     level = RunningMoments("level", groups, points, (1, size + 1), cross)
     within = RunningMoments("within", groups, points, (1, size ** (1 + cross)), False)
     drift = RunningMoments("drift", groups, points, (2, size), False)
-    histograms, failures = RunningHistograms(limits, groups, points, ()), Failures(points, n)
+    histograms, failures = RunningHistograms(limits, groups, points, ()), Failures(ensemble)
     stages = np.zeros((points, CONDITIONED_STAGES if given else 2, size + 1))
     moving = np.zeros(points)
 
     def merge(start: int, stop: int, chunk: Arrays) -> None:
-        for part in (level, within, drift, histograms):
-            part.merge(groups.span(start, stop), chunk)
-        failures.merge(start, chunk)
         stages[start // n : (stop - 1) // n + 1] += chunk["stage_sums"] / n
         moving[start // n : (stop - 1) // n + 1] += chunk.get("moving", 1)  # older ones lack it
 
-    _run(ensemble, question, merge)
+    merges = [part.merge for part in (level, within, drift, histograms, failures)]
+    largest, boundary = _largest_batch(ensemble, question), question.boundary
+    ensemble.run(question, largest, *merges, merge, boundary=boundary)
     mean = level.mean()[:, 0]
     stderr = np.sqrt(diagonal(level.sample_spread()[:, 0], cross) / n)
     restarted = mean[:, -1] > 0
@@ -80,9 +79,8 @@ def sample_stationary(
     fields = histograms.fields(ensemble, failures.count > 0)
     fields |= moment_fields(ensemble, mean[:, :-1], spread, stderr[:, :-1], cross)
     group_means = _spread_out(level.group_means()[:, :, 0, :-1], mean[:, :-1], inflation)
-    fields |= group_fields(
-        ensemble, groups, group_means, _spread_out(group_spreads, spread, inflation), cross
-    )
+    group_spreads = _spread_out(group_spreads, spread, inflation)
+    fields |= group_fields(ensemble, groups, group_means, group_spreads, cross)
     if given:
         # With no extinction seen, the error is the rate that one would have stood for.
         error = np.where(mean[:, -1] == 0, 1 / (n * duration), stderr[:, -1])
@@ -91,11 +89,10 @@ def sample_stationary(
     return Stationary(
         **ensemble.origin(),
         **fields,
+        **failures.fields(),
         given=given.text if given else None,
         burn_in=burn_in,
         duration=duration,
-        status=ensemble.by_point(failures.status),
-        failures=ensemble.by_point(failures.count),
     )
 
 
@@ -144,22 +141,12 @@ def _check_restartable(ensemble: Ensemble) -> None:
             )
 
 
-def _run(
-    ensemble: Ensemble, question: StationaryQuestion, merge: Callable[[int, int, Arrays], None]
-) -> None:
+def _largest_batch(ensemble: Ensemble, question: StationaryQuestion) -> int:
     _, lowered = question.build(ensemble.network, ensemble.method)
     n, largest = ensemble.n, ensemble.backend(lowered.model).trajectories
     if bins := bin_count(question.limits):
         largest = min(largest, n * (question.output_rows // (bins * question.groups.count) - 1))
-    if question.given is None:
-        return ensemble.run(question, largest, merge)
-    size = question.populations.size
-
-    def whole_populations(start: int, stop: int) -> int:
-        stop -= stop % n % size
-        return max(stop, start + min(size, n - start % n))
-
-    ensemble.run(question, min(largest, 4 * MAX_POPULATION), merge, whole_populations)
+    return largest if question.given is None else min(largest, 4 * MAX_POPULATION)
 
 
 def _allow_for_restarts(

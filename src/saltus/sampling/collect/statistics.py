@@ -8,7 +8,7 @@ import numpy as np
 
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
-from saltus.results.named import Named, Pairs
+from saltus.results.named import Pairs
 from saltus.results.records import Statistics
 from saltus.sampling.batch import Batch
 from saltus.sampling.collect.accumulators import (
@@ -22,7 +22,8 @@ from saltus.sampling.collect.accumulators import (
     diagonal,
 )
 from saltus.sampling.collect.paths import Recording
-from saltus.sampling.ensemble import Ensemble, digest
+from saltus.sampling.ensemble import Ensemble
+from saltus.sampling.lowering import variables_of
 
 GROUP_NUMBERS = 2**21
 """Groups are kept only as far as they fit in this many numbers."""
@@ -30,27 +31,22 @@ MAX_COVARIANCES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
-class StatisticsQuestion:
-    times: np.ndarray
+class StatisticsQuestion(Recording):
+    name = "statistics"
+
     limits: Mapping[str, int]
     groups: Groups
     cross: bool
 
     def identity(self) -> dict[str, object]:
-        return {
-            "question": "statistics",
-            "times": digest({"times": self.times}),
-            "distribution": [list(item) for item in self.limits.items()],
-            "groups": [self.groups.size, self.cross],
-        }
+        distribution = [list(item) for item in self.limits.items()]
+        layout = {"distribution": distribution, "groups": [self.groups.size, self.cross]}
+        return super().identity() | layout
 
     def run(self, batch: Batch, worker: Worker) -> Arrays:
-        network = batch.network
-        recording = Recording(*batch.method.build(network), self.times)
-        values, outcome = recording.run(batch, worker)
-        variables = recording.step.model.variables
-        if variables != network.outputs:
-            values = np.stack(batch.outputs(variables, values, self.times), axis=-1)
+        network, (values, outcome) = batch.network, self.record(batch, worker)
+        if variables_of(network) != network.outputs:
+            values = np.stack(batch.outputs(values, self.times), axis=-1)
         cells = self.groups.local_cells(batch.start, batch.stop)
         sizes = np.bincount(cells)
         chunk = cell_moments("counts", values, sizes, self.cross) | Failures.listed(outcome.status)
@@ -86,33 +82,21 @@ def sample_statistics(
     groups = Groups.at_most(ensemble.n, GROUP_NUMBERS // numbers)
     moments = RunningMoments("counts", groups, points, (len(times), len(names)), cross)
     histograms = RunningHistograms(limits, groups, points, (len(times),))
-    failures = Failures(points, ensemble.n)
-
-    def merge(start: int, stop: int, chunk: Arrays) -> None:
-        moments.merge(groups.span(start, stop), chunk)
-        histograms.merge(groups.span(start, stop), chunk)
-        failures.merge(start, chunk)
-
-    recording = Recording(*ensemble.method.build(ensemble.network), times)
-    largest = recording.largest_batch(ensemble.backend(recording.step.model))
-    largest = min(largest, groups.size * max(1, 2**24 // (len(times) * per_time)))
-    ensemble.run(StatisticsQuestion(times, limits, groups, cross), largest, merge)
+    failures, question = Failures(ensemble), StatisticsQuestion(times, limits, groups, cross)
+    affordable = groups.size * max(1, 2**24 // (len(times) * per_time))
+    largest = min(question.largest_batch(ensemble), affordable)
+    ensemble.run(question, largest, moments.merge, histograms.merge, failures.merge)
 
     mean, spread = moments.mean(), moments.sample_spread()
-    variance = diagonal(spread, cross)
+    stderr = np.sqrt(diagonal(spread, cross) / ensemble.n)
     return Statistics(
         **ensemble.origin(),
         **histograms.fields(ensemble, np.isnan(mean[..., 0])),
-        **moment_fields(ensemble, mean, spread, np.sqrt(variance / ensemble.n), cross),
+        **moment_fields(ensemble, mean, spread, stderr, cross),
         **group_fields(ensemble, groups, moments.group_means(), moments.group_spreads(), cross),
+        **failures.fields(),
         times=times,
-        status=ensemble.by_point(failures.status),
-        failures=ensemble.by_point(failures.count),
     )
-
-
-def by_output(ensemble: Ensemble, array: np.ndarray) -> Named:
-    return Named.from_columns(ensemble.network.outputs, ensemble.by_point(array))
 
 
 def _by_pair(ensemble: Ensemble, array: np.ndarray, cross: bool) -> Pairs | None:
@@ -124,10 +108,10 @@ def moment_fields(
     ensemble: Ensemble, mean: np.ndarray, spread: np.ndarray, stderr: np.ndarray, cross: bool
 ) -> dict[str, Any]:
     return {
-        "mean": by_output(ensemble, mean),
-        "variance": by_output(ensemble, diagonal(spread, cross)),
+        "mean": ensemble.by_output(mean),
+        "variance": ensemble.by_output(diagonal(spread, cross)),
         "covariance": _by_pair(ensemble, spread, cross),
-        "stderr": by_output(ensemble, stderr),
+        "stderr": ensemble.by_output(stderr),
     }
 
 
@@ -138,6 +122,6 @@ def group_fields(
         return {}
     return {
         "group_size": groups.sizes,
-        "group_mean": by_output(ensemble, means),
+        "group_mean": ensemble.by_output(means),
         "group_covariance": _by_pair(ensemble, spreads, cross),
     }
