@@ -15,6 +15,8 @@ from saltus.network.expression import Call, Expr, Name, Number, Time, is_conditi
 
 Numeric: TypeAlias = np.ndarray | Array
 """An array on the host, or one that may be traced."""
+Values: TypeAlias = Mapping[str, ArrayLike]
+"""The value of each name that an expression may use."""
 
 _COMPARE = {
     "<": operator.lt,
@@ -27,17 +29,13 @@ _COMPARE = {
 _FOLD = {"+": "add", "*": "multiply", "min": "minimum", "max": "maximum"}
 
 
-def evaluate(
-    expr: Expr, values: Mapping[str, ArrayLike], t: ArrayLike = 0.0, xp: ModuleType = jnp
-) -> Any:
+def evaluate(expr: Expr, values: Values, t: ArrayLike = 0.0, xp: ModuleType = jnp) -> Any:
     """`expr` as a float, elementwise over whatever arrays `values` and `t` hold. True is 1."""
     with np.errstate(all="ignore"):
         return _Evaluator(values, t, xp).number(expr, None)
 
 
-def holds(
-    expr: Expr, values: Mapping[str, ArrayLike], t: ArrayLike = 0.0, xp: ModuleType = jnp
-) -> Any:
+def holds(expr: Expr, values: Values, t: ArrayLike = 0.0, xp: ModuleType = jnp) -> Any:
     """`expr` as a boolean. Any number but zero is true."""
     with np.errstate(all="ignore"):
         return _Evaluator(values, t, xp).truth(expr, None)
@@ -58,7 +56,7 @@ class _Evaluator:
     anything that can give NaN or infinity are set to 1 where they are not live.
     """
 
-    def __init__(self, values: Mapping[str, ArrayLike], t: ArrayLike, xp: ModuleType) -> None:
+    def __init__(self, values: Values, t: ArrayLike, xp: ModuleType) -> None:
         self.values, self.t, self.xp = values, t, xp
 
     def truth(self, expr: Expr, live: Numeric | None) -> Numeric:

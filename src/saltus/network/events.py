@@ -8,7 +8,6 @@ within it they count as equal: `>=` and `==` hold, and `>` does not yet.
 
 import functools
 from collections import ChainMap
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -18,13 +17,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.network.evaluate import evaluate
+from saltus.network.evaluate import Values, evaluate
 from saltus.network.expression import COMPARISONS, Call, Expr, Name, uses_time
 from saltus.network.families import Family, families, per_member
 from saltus.network.intervals import bounds, truth_bounds
 from saltus.network.reaction import Event
-
-Values: TypeAlias = Mapping[str, ArrayLike]
 
 TIE = 2.0**-39
 MAX_CASCADE = 10_000
@@ -180,10 +177,8 @@ class Events:
                 return jnp.where(chosen, value, 0.0).sum() if jnp.ndim(value) else value
 
             for i, name in enumerate(self.events[family.members[0]].set):
-                formula, slots = (
-                    family.shape[1 + i],
-                    jax.tree.map(own, family.filled(values, 1 + i)),
-                )
+                formula = family.shape[1 + i]
+                slots = jax.tree.map(own, family.filled(values, 1 + i))
                 new = own(trigger.kept[i]) if trigger.kept else at_instant(formula, slots, t, clock)
                 sets, value = changes.get(name, (jnp.bool(False), jnp.zeros_like(clock)))
                 changes[name] = sets | chosen.any(), jnp.where(chosen.any(), new, value)

@@ -6,7 +6,6 @@ method step over time without missing a pulse, however narrow.
 
 import functools
 import math
-from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.network.evaluate import evaluate, whole_exponent
+from saltus.network.evaluate import Values, evaluate, whole_exponent
 from saltus.network.expression import COMPARISONS, Call, Expr, is_condition, uses_time
 
 Interval: TypeAlias = tuple[Any, Any]
@@ -25,33 +24,21 @@ _INCREASING = ("exp", "tanh", "floor", "ceil")
 
 
 def bounds(
-    expr: Expr,
-    values: Mapping[str, ArrayLike],
-    start: ArrayLike,
-    end: ArrayLike,
-    xp: ModuleType = jnp,
+    expr: Expr, values: Values, start: ArrayLike, end: ArrayLike, xp: ModuleType = jnp
 ) -> Interval:
     """(low, high) that enclose `expr` for every t in [start, end], with `values` held fixed."""
     with np.errstate(all="ignore"):
         return _Bounder(values, start, end, xp).number(expr)
 
 
-def truth_bounds(
-    expr: Expr,
-    values: Mapping[str, ArrayLike],
-    start: ArrayLike,
-    end: ArrayLike,
-    xp: ModuleType = jnp,
-) -> Interval:
+def truth_bounds(expr: Expr, values: Values, start: ArrayLike, end: ArrayLike) -> Interval:
     """(certainly true throughout, possibly true somewhere) for t in [start, end]."""
     with np.errstate(all="ignore"):
-        return _Bounder(values, start, end, xp).truth(expr)
+        return _Bounder(values, start, end, jnp).truth(expr)
 
 
 class _Bounder:
-    def __init__(
-        self, values: Mapping[str, ArrayLike], start: ArrayLike, end: ArrayLike, xp: ModuleType
-    ) -> None:
+    def __init__(self, values: Values, start: ArrayLike, end: ArrayLike, xp: ModuleType) -> None:
         self.values, self.span, self.xp = values, (start, end), xp
 
     def truth(self, expr: Expr) -> Interval:

@@ -1,7 +1,6 @@
 """Propensities. Every level of description takes them from here, so all see the same model."""
 
 import functools
-from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, Literal, TypeAlias
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.network.evaluate import Numeric, evaluate
+from saltus.network.evaluate import Numeric, Values, evaluate
 from saltus.network.expression import Expr, Name, Number, call, names_in, uses_time
 from saltus.network.families import Family, Leaf, column, families
 from saltus.network.network import Network
@@ -48,9 +47,13 @@ def propensity_expression(reaction: Reaction, network: Network, form: Form = "ex
     return call("where", tests[0] if len(tests) == 1 else call("and", *tests), law, Number(0.0))
 
 
-def named_values(
-    network: Network, counts: Numeric, params: Mapping[str, ArrayLike]
-) -> dict[str, Any]:
+@functools.lru_cache(maxsize=256)
+def laws_of(network: Network, form: Form = "exact") -> tuple[Expr, ...]:
+    """The propensity of every reaction."""
+    return tuple(propensity_expression(reaction, network, form) for reaction in network.reactions)
+
+
+def named_values(network: Network, counts: Numeric, params: Values) -> dict[str, Any]:
     """Everything that an expression can name, from `counts` of shape (..., species)."""
     return {**params, **{name: counts[..., i] for i, name in enumerate(network.species)}}
 
@@ -58,7 +61,7 @@ def named_values(
 def propensities(
     network: Network,
     counts: Numeric,
-    params: Mapping[str, ArrayLike],
+    params: Values,
     t: ArrayLike = 0.0,
     form: Form = "exact",
     xp: ModuleType = jnp,
@@ -66,17 +69,14 @@ def propensities(
     """All propensities, (..., reactions), at float `counts` of shape (..., species)."""
     values = named_values(network, counts, params)
     zero = xp.zeros(counts.shape[:-1], counts.dtype)
-    rates = [
-        zero + evaluate(propensity_expression(reaction, network, form), values, t, xp)
-        for reaction in network.reactions
-    ]
+    rates = [zero + evaluate(law, values, t, xp) for law in laws_of(network, form)]
     if not rates:
         return xp.zeros((*zero.shape, 0), counts.dtype)
     return xp.stack(xp.broadcast_arrays(*rates), axis=-1)
 
 
 def propensities_by_shape(
-    network: Network, counts: Array, params: Mapping[str, ArrayLike], t: ArrayLike, form: Form
+    network: Network, counts: Array, params: Values, t: ArrayLike, form: Form
 ) -> Array:
     """`propensities` for one state, (reactions,), in a form that is quick to differentiate."""
     if len(network.reactions) <= FEW_REACTIONS:
@@ -100,4 +100,4 @@ def _law_families(network: Network, form: Form) -> list[Family]:
     def kind(leaf: Leaf) -> str:
         return "constant" if network.species_index.keys().isdisjoint(names_in(leaf)) else "count"
 
-    return families(([propensity_expression(r, network, form)] for r in network.reactions), kind)
+    return families(([law] for law in laws_of(network, form)), kind)

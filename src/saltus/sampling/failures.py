@@ -8,7 +8,7 @@ from saltus.errors import Status
 from saltus.network.counts import is_count
 from saltus.network.evaluate import evaluate, holds
 from saltus.network.events import ENDLESS_EVENTS
-from saltus.network.kinetics import propensity_expression
+from saltus.network.kinetics import laws_of
 from saltus.network.network import Network
 from saltus.sampling.lowering import MAX_REACTIONS
 
@@ -60,8 +60,8 @@ def diagnose(
 
 
 def _rates(network: Network, values: Mapping[str, np.ndarray], t: float) -> np.ndarray:
-    reactions = network.reactions if len(network.reactions) <= MAX_REACTIONS else ()
-    return np.array([evaluate(propensity_expression(r, network), values, t, np) for r in reactions])
+    laws = laws_of(network) if len(network.reactions) <= MAX_REACTIONS else ()
+    return np.array([evaluate(law, values, t, np) for law in laws])
 
 
 def _invalid_propensity(

@@ -7,7 +7,7 @@ not accuracy: the probability that leaves the box is measured.
 import functools
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ import numpy as np
 from saltus.errors import SimulationError
 from saltus.network.analysis import assigned_params, sets_counts, varies_smoothly
 from saltus.network.counts import is_count
-from saltus.network.evaluate import evaluate, holds
+from saltus.network.evaluate import Values, evaluate, holds
 from saltus.network.expression import Expr
-from saltus.network.kinetics import named_values, propensity_expression
+from saltus.network.kinetics import laws_of, named_values
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.theory.contract import precision
@@ -145,17 +145,10 @@ def from_afar(point: SweepPoint) -> tuple[np.ndarray, np.ndarray]:
     return end if settled else point.start, (end > 100 * start) & (end.max() >= RUNAWAY)
 
 
-@functools.lru_cache(maxsize=64)
-def _laws(network: Network) -> list[Expr]:
-    return [propensity_expression(reaction, network, "smooth") for reaction in network.reactions]
-
-
-def _rates(
-    network: Network, counts: np.ndarray, params: Mapping[str, np.ndarray], t: float
-) -> np.ndarray:
+def _rates(network: Network, counts: np.ndarray, params: Values, t: float) -> np.ndarray:
     values = named_values(network, counts.clip(0, 10 * RUNAWAY), params)
     rates = np.empty((*counts.shape[:-1], len(network.reactions)))
-    for i, law in enumerate(_laws(network)):
+    for i, law in enumerate(laws_of(network, "smooth")):
         rates[..., i] = evaluate(law, values, t, np)
     return np.where(rates > 0, np.minimum(rates, 1e100), 0.0)
 
@@ -163,7 +156,7 @@ def _rates(
 def _spread(
     network: Network,
     counts: np.ndarray,
-    params: Mapping[str, np.ndarray],
+    params: Values,
     t: float,
     step: float,
     covariance: np.ndarray,
@@ -180,7 +173,7 @@ def _spread(
 
 
 def _path(
-    network: Network, counts: np.ndarray, params: Mapping[str, np.ndarray], begin: float, end: float
+    network: Network, counts: np.ndarray, params: Values, begin: float, end: float
 ) -> Iterator[tuple[float, np.ndarray]]:
     from scipy.integrate import LSODA
 
