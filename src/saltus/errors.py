@@ -5,7 +5,7 @@ import enum
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -77,6 +77,15 @@ def unknown_name(name: object, known: Iterable[str], kind: str = "name") -> str:
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
     return f"unknown {kind} {name!r}.{hint} Known: {listed or 'none'}."
+
+
+def check_names(
+    names: Iterable[object], known: Collection[str], argument: str, kind: str = "name"
+) -> None:
+    """Refuse the first of the `names` in `argument` that is not `known`."""
+    for name in names:
+        if name not in known:
+            raise ModelError(f"{argument}: {unknown_name(name, known, kind)}")
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -143,17 +143,13 @@ def fixed_points(
         )
     found = np.array([len(point.counts) for point in roots])
     counts = np.where(np.arange(counts.shape[1])[:, None] < found[:, None, None], counts, np.nan)
-
-    def shaped(flat: np.ndarray) -> np.ndarray:
-        return flat.reshape(sweep.shape + flat.shape[1:])[()]
-
     return FixedPoints(
         **origin(sweep, method),
-        counts=Named.from_columns(network.outputs, shaped(counts)),
-        eigenvalues=shaped(spectra),
-        stable=shaped(np.asarray((spectra.real < 0).all(axis=-1))),
-        isolated=shaped(isolated),
-        found=shaped(found),
+        counts=Named.from_columns(network.outputs, sweep.shaped(counts)),
+        eigenvalues=sweep.shaped(spectra),
+        stable=sweep.shaped(np.asarray((spectra.real < 0).all(axis=-1))),
+        isolated=sweep.shaped(isolated),
+        found=sweep.shaped(found),
     )
 
 

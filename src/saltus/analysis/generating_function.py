@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.checks import check_support, checked_times
-from saltus.errors import ModelError, Status, first_failure, unknown_name
+from saltus.errors import ModelError, Status, check_names, first_failure
 from saltus.network.analysis import varies_smoothly
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, is_traced, make_sweep
@@ -87,8 +87,7 @@ def _checked_arguments(s: object, network: Network) -> dict[str, Array]:
         raise ModelError(
             f"s must map species to numbers, as in {{{network.species[0]!r}: 0.5}}, got {s!r}."
         )
-    for name in s.keys() - network.species_index.keys():
-        raise ModelError(f"s: {unknown_name(name, network.species, 'species')}")
+    check_names(s, network.species, "s", "species")
     xp = jnp if is_traced(dict(s)) else np
     try:
         arrays = [array * 1.0 for array in xp.broadcast_arrays(*map(xp.asarray, s.values()))]

@@ -73,6 +73,10 @@ class Sweep:
         xp = jnp if is_traced(value) else np
         return xp.broadcast_to(value, self.shape).reshape(self.size)
 
+    def shaped(self, flat: np.ndarray) -> np.ndarray:
+        """(points, ...) as (*shape, ...)."""
+        return flat.reshape(self.shape + flat.shape[1:])[()]
+
     def flat_params(self) -> dict[str, Any]:
         return {name: self.flat(value) for name, value in self.params.items()}
 

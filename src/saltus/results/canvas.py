@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 from jax.typing import ArrayLike
 
-from saltus.errors import ModelError, require, unknown_name
+from saltus.errors import ModelError, check_names, require
 from saltus.network.sweep import is_traced
 from saltus.results.fields import is_batched, sweep_values
 
@@ -91,9 +91,7 @@ class Canvas:
         chosen = [chosen] if isinstance(chosen, str) else chosen
         if not (isinstance(chosen, Collection) and len(chosen)):
             raise ModelError(f"plot: species must be a name or a list of names, got {chosen!r}.")
-        for name in chosen:
-            if name not in available:
-                raise ModelError(f"plot: {unknown_name(name, available)}")
+        check_names(chosen, available, "plot")
         self._drawn = list(chosen)
         return self._drawn
 
@@ -165,9 +163,7 @@ class Canvas:
     def _hold(self, at: object) -> tuple[int | slice, ...]:
         if not isinstance(at, Mapping):
             raise ModelError(f"plot: at must map axes of the sweep to values, got {at!r}.")
-        for axis in at:
-            if axis not in self.free:
-                raise ModelError(f"plot: at: {unknown_name(axis, self.free, 'axis of the sweep')}")
+        check_names(at, self.free, "plot: at", "axis of the sweep")
         index: list[int | slice] = []
         for axis, values in list(self.free.items()):
             if axis in at or len(values) == 1:

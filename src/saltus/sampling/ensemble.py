@@ -75,13 +75,9 @@ class Ensemble:
         """(total, ...) as (*sweep, n, ...)."""
         return array.reshape(*self.sweep.shape, self.n, *array.shape[1:])
 
-    def by_point(self, array: np.ndarray) -> np.ndarray:
-        """(points, ...) as (*sweep, ...)."""
-        return array.reshape(self.sweep.shape + array.shape[1:])[()]
-
     def by_output(self, array: np.ndarray) -> Named:
         """(points, ..., outputs) as (*sweep, ...) for each output."""
-        return Named.from_columns(self.network.outputs, self.by_point(array))
+        return Named.from_columns(self.network.outputs, self.sweep.shaped(array))
 
     def origin(self) -> dict[str, Any]:
         own = {*self.network.species, *self.sweep.params}

@@ -140,23 +140,23 @@ class Failures:
     """How many trajectories of each point failed, and the status of the first that did."""
 
     def __init__(self, ensemble: Ensemble) -> None:
-        self.ensemble, points = ensemble, ensemble.sweep.size
-        self.count, self.status = np.zeros(points, np.int64), np.zeros(points, np.int8)
+        self.sweep, self.n = ensemble.sweep, ensemble.n
+        self.count = np.zeros(self.sweep.size, np.int64)
+        self.status = np.zeros(self.sweep.size, np.int8)
 
     @staticmethod
     def listed(status: np.ndarray) -> Arrays:
         return {"failed": np.flatnonzero(status), "failed_status": status[status != 0]}
 
     def merge(self, start: int, stop: int, chunk: Arrays) -> None:
-        failed = (start + chunk["failed"]) // self.ensemble.n
+        failed = (start + chunk["failed"]) // self.n
         points, first, counts = np.unique(failed, return_index=True, return_counts=True)
         earlier = self.status[points]
         self.status[points] = np.where(earlier != 0, earlier, chunk["failed_status"][first])
         self.count[points] += counts
 
     def fields(self) -> dict[str, Any]:
-        by_point = self.ensemble.by_point
-        return {"status": by_point(self.status), "failures": by_point(self.count)}
+        return {"status": self.sweep.shaped(self.status), "failures": self.sweep.shaped(self.count)}
 
 
 def bin_ranges(limits: Mapping[str, int]) -> dict[str, slice]:
@@ -196,7 +196,7 @@ class RunningHistograms:
 
         def named(array: np.ndarray, part: slice | int) -> Named:
             return Named(
-                {k: ensemble.by_point(array[..., r][..., part]) for k, r in ranges.items()}
+                {k: ensemble.sweep.shaped(array[..., r][..., part]) for k, r in ranges.items()}
             )
 
         fields = {"distribution": named(overall, slice(-1)), "mass_above": named(overall, -1)}

@@ -127,7 +127,7 @@ def _summaries(
     time, outcome, status = (flat[key].reshape(-1, n) for key in ("time", "outcome", "status"))
 
     def shown(array: np.ndarray) -> np.ndarray:
-        return ensemble.by_point(np.where(status.any(axis=1), np.nan, array.T).T)
+        return ensemble.sweep.shaped(np.where(status.any(axis=1), np.nan, array.T).T)
 
     def mean_and_error(
         values: np.ndarray, among: np.ndarray | bool

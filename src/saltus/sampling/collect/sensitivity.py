@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saltus.errors import ModelError, unknown_name
+from saltus.errors import ModelError, check_names
 from saltus.execution.memory import require_memory
 from saltus.execution.workers import Arrays, Worker
 from saltus.network.expression import Call, Expr, is_condition, names_in, walk
@@ -97,8 +97,8 @@ def sample_sensitivity(
         **failures.fields(),
         times=times,
         mean=ensemble.by_output(origin + offset[..., 0]),
-        gradient=Pairs(network.outputs, wrt, ensemble.by_point(centred[1, 1] * unbiased)),
-        stderr=Pairs(network.outputs, wrt, ensemble.by_point(np.sqrt(variance / n))),
+        gradient=Pairs(network.outputs, wrt, ensemble.sweep.shaped(centred[1, 1] * unbiased)),
+        stderr=Pairs(network.outputs, wrt, ensemble.sweep.shaped(np.sqrt(variance / n))),
     )
 
 
@@ -120,8 +120,7 @@ def _checked_wrt(
         "enters a condition, floor or ceil": _steps_in(network.rate_expressions()),
     }
     for name in names:
-        if name not in network.params:
-            raise ModelError(f"wrt: {unknown_name(name, network.params, 'parameter')}")
+        check_names([name], network.params, "wrt", "parameter")
         uses = [
             use for use, exprs in out_of_reach.items() if any(name in names_in(e) for e in exprs)
         ]

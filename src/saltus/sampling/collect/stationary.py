@@ -84,8 +84,8 @@ def sample_stationary(
     if given:
         # With no extinction seen, the error is the rate that one would have stood for.
         error = np.where(mean[:, -1] == 0, 1 / (n * duration), stderr[:, -1])
-        fields["extinction_rate"] = ensemble.by_point(mean[:, -1])
-        fields["extinction_rate_stderr"] = ensemble.by_point(error)
+        fields["extinction_rate"] = ensemble.sweep.shaped(mean[:, -1])
+        fields["extinction_rate_stderr"] = ensemble.sweep.shaped(error)
     return Stationary(
         **ensemble.origin(),
         **fields,

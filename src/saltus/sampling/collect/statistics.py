@@ -101,7 +101,7 @@ def sample_statistics(
 
 def _by_pair(ensemble: Ensemble, array: np.ndarray, cross: bool) -> Pairs | None:
     names = ensemble.network.outputs
-    return Pairs(names, names, ensemble.by_point(array)) if cross else None
+    return Pairs(names, names, ensemble.sweep.shaped(array)) if cross else None
 
 
 def moment_fields(

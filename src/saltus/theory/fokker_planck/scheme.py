@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.errors import ModelError, unknown_name
+from saltus.errors import ModelError, check_names
 from saltus.method import Feature, Method
 from saltus.network.analysis import features
 from saltus.network.kinetics import propensities
@@ -56,9 +56,8 @@ def coefficients_on(
     rates = jnp.where(valid & running[..., None], rates, 0.0)
     leaving = combine(empty, reduced.link @ reduced.directions.T != 0)
     diffusion = jnp.where(leaving, 0.0, combine(rates, reduced.lengths**2))
-    return Coefficients(
-        combine(rates, reduced.lengths), diffusion, outcome, running & ~valid.all(axis=-1)
-    )
+    invalid = running & ~valid.all(axis=-1)
+    return Coefficients(combine(rates, reduced.lengths), diffusion, outcome, invalid)
 
 
 def combine(values: Array, weights: Array | np.ndarray) -> Array:
@@ -137,10 +136,8 @@ def fitted_log_rates(mesh: Mesh, coefficients: Coefficients) -> tuple[Array, Arr
     keeps the odds of crossing a barrier right when those are exponentially small.
     """
     step = jnp.stack(mesh.steps())[..., 0]
-    drift, diffusion = (
-        coefficients.drift[:, 0] * np.array([[1.0], [-1.0]]),
-        coefficients.diffusion[:, 0],
-    )
+    drift = coefficients.drift[:, 0] * np.array([[1.0], [-1.0]])
+    diffusion = coefficients.diffusion[:, 0]
     noisy = diffusion > 0
     peclet = 2 * step * (drift / jnp.where(noisy, diffusion, 1.0))
     size = jnp.where(peclet > 0, peclet, -peclet)
@@ -190,9 +187,7 @@ def jump_moment(
     method.require({k: v for k, v in features(network).items() if k == Feature.NET_RATES})
     if not isinstance(counts, Mapping):
         raise ModelError(f"counts must be a dict from species to counts, got {counts!r}.")
-    for name in counts:
-        if name not in network.species_index:
-            raise ModelError(f"counts: {unknown_name(name, network.species, 'species')}")
+    check_names(counts, network.species, "counts", "species")
     if missing := [name for name in network.species if name not in counts]:
         raise ModelError(f"counts must give every species, but lacks {', '.join(missing)}.")
     with precision(sweep.params, dict(counts), t) as traced:
