@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -170,9 +171,7 @@ class Unrolled(Model[Scalars]):
         return picked
 
     def choose(self, rates: Scalars, u: Array) -> tuple[Array, Array]:
-        partial = [rates[0]]
-        for rate in rates[1:]:
-            partial.append(partial[-1] + rate)
+        partial = list(itertools.accumulate(rates))
         # 0 < target < total, so a reaction of rate 0 is passed over even at either end.
         target, chosen = u * partial[-1], jnp.int64(0)
         for j, below in enumerate(partial[:-1], 1):
@@ -200,9 +199,8 @@ class _Values(Mapping[str, Array]):
     def gather(self, names: Sequence[str]) -> Array:
         if isinstance(self.coef, tuple) or not all(name[0] == "#" for name in names):
             return jnp.array([self[name] for name in names], float)
-        return self.coef.at[np.array([int(name[1:]) for name in names])].get(
-            mode="promise_in_bounds"
-        )
+        places = np.array([int(name[1:]) for name in names])
+        return self.coef.at[places].get(mode="promise_in_bounds")
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self.index, *(f"#{k}" for k in range(len(self.coef)))])

@@ -8,7 +8,7 @@ which each path follows by power iteration, two products to a step. Nothing here
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +72,8 @@ class StiffnessMonitor:
             drained = (rate * span > 1) & jnp.any((lane.x >= 1) & (lane.x < (loss - gain) * span))
             rate = jnp.where(drained, rate, jnp.where(recent[0] < jnp.inf, recent.min(), 0.0))
             worst = jnp.stack([rate * span / TOO_LONG, rate])
-            new = Estimate(
-                direction, recent, jnp.maximum(old.span, span), jnp.fmax(old.worst, worst)
-            )
+            longest = jnp.maximum(old.span, span)
+            new = Estimate(direction, recent, longest, jnp.fmax(old.worst, worst))
         new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(made, gain, loss, span)))
         return masked((span > 0) & jnp.any(leaping | (lane.move.rates > 0)), new, old)
 
@@ -105,8 +104,12 @@ class StiffnessMonitor:
         return jnp.stack([(weight * loss).max() * span, loss.max()])
 
 
+Tallies: TypeAlias = tuple[object, Estimate]
+"""The other collector's, and the monitor's."""
+
+
 @dataclass(frozen=True)
-class Monitored(Collector[tuple[object, Estimate]]):
+class Monitored(Collector[Tallies]):
     """Another collector, whose summary gains the two numbers of `StiffnessMonitor.report`."""
 
     inner: Collector
@@ -120,32 +123,30 @@ class Monitored(Collector[tuple[object, Estimate]]):
     def width(self) -> int:
         return self.inner.width
 
-    def start(self, lane: Lane, place: Array) -> tuple[object, Estimate]:
+    def start(self, lane: Lane, place: Array) -> Tallies:
         return self.inner.start(lane, place), self.monitor.start()
 
-    def stop(self, tally: tuple[object, Estimate], chunk: Chunk) -> Array:
+    def stop(self, tally: Tallies, chunk: Chunk) -> Array:
         return self.inner.stop(tally[0], chunk)
 
-    def halts(self, lane: Lane, tally: tuple[object, Estimate]) -> Array:
+    def halts(self, lane: Lane, tally: Tallies) -> Array:
         return self.inner.halts(lane, tally[0])
 
-    def observe(
-        self, lane: Lane, tally: tuple[object, Estimate]
-    ) -> tuple[tuple[object, Estimate], Write | None]:
+    def observe(self, lane: Lane, tally: Tallies) -> tuple[Tallies, Write | None]:
         (own, write), estimate = self.inner.observe(lane, tally[0]), tally[1]
         if self.monitor.every_step:
             estimate = self.monitor.update(estimate, lane, self.step.end(lane))
         return (own, estimate), write
 
     def serve(
-        self, lane: Lane, tally: tuple[object, Estimate], stop: Array, chunk: Chunk
-    ) -> tuple[Lane, tuple[object, Estimate], Array, Write | None]:
+        self, lane: Lane, tally: Tallies, stop: Array, chunk: Chunk
+    ) -> tuple[Lane, Tallies, Array, Write | None]:
         until = jnp.where(self.halts(lane, tally), lane.t, stop)
         estimate = self.monitor.update(tally[1], lane, until)
         lane, own, done, write = self.inner.serve(lane, tally[0], stop, chunk)
         return lane, (own, estimate), done, write
 
-    def summary(self, lane: Lane, tally: tuple[object, Estimate]) -> Array:
+    def summary(self, lane: Lane, tally: Tallies) -> Array:
         return jnp.concatenate([self.inner.summary(lane, tally[0]), self.monitor.report(tally[1])])
 
 
