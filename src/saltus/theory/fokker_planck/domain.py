@@ -20,7 +20,7 @@ from saltus.errors import ModelError
 from saltus.network.analysis import is_linear, uses_species
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import COMPARISONS, Call, Expr, call, names_in, to_text, uses_time
-from saltus.network.kinetics import named_values, propensity_expression
+from saltus.network.kinetics import laws_of, named_values
 from saltus.network.network import Network
 from saltus.theory.conservation import reduction
 from saltus.theory.contract import Params
@@ -87,7 +87,7 @@ def reduced_coordinates(network: Network) -> ReducedCoordinates:
             f"network has {dimension}. Use sl.LinearNoise(), sl.MasterEquation() or sl.Langevin(); "
             "FokkerPlanck.drift and FokkerPlanck.diffusion work in any dimension."
         )
-    in_rates = {n for r in network.reactions for n in names_in(propensity_expression(r, network))}
+    in_rates = {name for law in laws_of(network) for name in names_in(law)}
 
     def cost(reduced: ReducedCoordinates) -> tuple[bool, int, int]:
         # Walls absorb where a species in the rates runs out, and are most accurate along an axis.
@@ -114,9 +114,8 @@ def _plane(network: Network, link: np.ndarray, coordinates: np.ndarray) -> Reduc
     for row, (direction, length) in moves.items():
         lengths[row, directions.index(direction)] = length
     link = np.round(link @ np.linalg.inv(link[coordinates]), 12)
-    return ReducedCoordinates(
-        network, coordinates, link, np.array(directions), lengths, _floors(network)
-    )
+    floors = _floors(network)
+    return ReducedCoordinates(network, coordinates, link, np.array(directions), lengths, floors)
 
 
 def _floors(network: Network) -> np.ndarray:
@@ -251,6 +250,10 @@ class Region(NamedTuple):
     low: Array
     high: Array
     """With `low`, the smallest box around the polygon. An open side is at `infinity`."""
+
+    @property
+    def box(self) -> Array:
+        return jnp.stack([self.low, self.high])
 
 
 def infinity(dtype: np.dtype) -> float:

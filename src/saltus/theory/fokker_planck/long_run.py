@@ -101,15 +101,17 @@ class Eliminated(NamedTuple):
         law = self.shaped(jnp.exp(law - log_sum(law)))
         need = jnp.ones(1, law.dtype)
         if law.ndim == 2:
-            reduced = self.setup.reduced
-            rates = scheme.central_rates(reduced, self.mesh, self.coefficients)
-            diffusion = scheme.added_diffusion(
-                reduced, self.mesh, rates * law, self.coefficients, law
-            )
+            reduced, mesh, coefficients = self.setup.reduced, self.mesh, self.coefficients
+            fluxes = scheme.central_rates(reduced, mesh, coefficients) * law
+            diffusion = scheme.added_diffusion(reduced, mesh, fluxes, coefficients, law)
             need = need_of_cells(self.setup, diffusion, law)
         edge = self.mesh.at_open_edge(self.region)
         outgrown = self.setup.lattice and ~self.mesh.sees_every_count()
         return law.sum(where=edge) + outgrown, law.sum(where=self.coefficients.invalid), need
+
+
+Question: TypeAlias = Callable[[Eliminated, Params], tuple[Array, T]]
+"""Gives what `adapted_mesh` needs: how much each node matters, and an answer."""
 
 
 def _order(mesh: Mesh) -> str:
@@ -133,24 +135,16 @@ def eliminated_on(setup: Setup, region: Region, mesh: Mesh, params: Params) -> E
     return Eliminated(setup, region, mesh, coefficients, elimination)
 
 
-def _on_two_meshes(
-    solve: Callable[[Eliminated, Params], tuple[Array, T]],
-    setup: Setup,
-    params: Params,
-    start: Array,
-) -> tuple[T, T]:
-    """(fine, coarse) answers. `solve` returns what `adapted_mesh` needs."""
-    region = region_of(setup, params, start)
+def _on_two_meshes(solve: Question[T], setup: Setup, region: Region, params: Params) -> tuple[T, T]:
+    """(fine, coarse) answers."""
     fixed_region, fixed_params = jax.lax.stop_gradient((region, params))
-
     reference = setup.reference()
 
     def rough(mesh: Mesh) -> tuple[Array, T]:
         return solve(eliminated_on(reference, fixed_region, mesh, fixed_params), fixed_params)
 
     if setup.lattice:
-        box = jnp.stack([region.low, region.high])
-        mesh = Mesh.uniform(fitted_window(setup, region, box), setup.cells)
+        mesh = _covering(setup, region, region.box)
         coarse = rough(jax.lax.stop_gradient(mesh))[1]
     else:
         mesh, coarse = adapted_mesh(reference, fixed_region, rough)
@@ -160,9 +154,8 @@ def _on_two_meshes(
 
 def stationary(setup: Setup, tolerance: Array, params: Params, start: Array) -> Answer[Moments]:
     """The long-run law given that no boundary is reached, and the rate at which one is."""
-    (law, rate, checks), (rough, rough_rate, _) = _on_two_meshes(
-        _long_run_law, setup, params, start
-    )
+    region = region_of(setup, params, start)
+    (law, rate, checks), (rough, rough_rate, _) = _on_two_meshes(_law, setup, region, params)
     escaped, unsettled, edge, invalid, need = checks
     # The rate can hang on a tail that is too thin to matter to the law.
     resolved = relative(rate, rough_rate) <= tolerance
@@ -181,7 +174,7 @@ def stationary(setup: Setup, tolerance: Array, params: Params, start: Array) -> 
     return judged(answer, disagreement(law, rough), tolerance, failures, need)
 
 
-def _long_run_law(
+def _law(
     system: Eliminated, params: Params
 ) -> tuple[Array, tuple[MeshLaw, Array, tuple[Array, ...]]]:
     elimination, source = system.elimination, system.source()
@@ -216,7 +209,8 @@ def passage(
     setup: Setup, tolerance: Array, params: Params, start: Array
 ) -> Answer[tuple[Arrivals, None]]:
     """The backward equation's answers at the start, for all outcomes at once, from its adjoint."""
-    (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, setup, params, start)
+    region = region_of(setup, params, start)
+    (fine, checks), (coarse, _) = _on_two_meshes(_arrivals, setup, region, params)
     remote, beyond_mesh, edge, invalid, need = checks
     arrivals, error = compared(fine, coarse, tolerance)
     failures = {
@@ -225,13 +219,12 @@ def passage(
         Status.OVERFLOW: jnp.isinf(fine.mean_time),
         Status.TRUNCATED: edge > EDGE_LIMIT,
     }
-    met = outcome_at_start(setup, region_of(setup, params, start)) == np.arange(setup.outcomes)
+    met = outcome_at_start(setup, region) == np.arange(setup.outcomes)
     answer = Answer((arrivals, None), doubts=omits_a_time(arrivals, beyond_mesh))
     answer = judged(answer, error, tolerance, failures, need)
     blank = jax.tree.map(jnp.zeros_like, answer)
-    at_once = blank.values[0]._replace(
-        probability=met * 1.0, mean_time_to=jnp.where(met, 0, jnp.nan)
-    )
+    no_time = jnp.where(met, 0, jnp.nan)
+    at_once = blank.values[0]._replace(probability=met * 1.0, mean_time_to=no_time)
     choose = functools.partial(jnp.where, met.any())
     return jax.tree.map(choose, blank._replace(values=(at_once, None)), answer)
 
@@ -260,11 +253,7 @@ def adapted_mesh(
     `solve(mesh)` returns the logarithm of how much each node matters, at most 0, and an answer.
     """
     line = setup.reduced.dimension == 1
-    box = jnp.stack([region.low, region.high])
-    if line:
-        first = _graded(region, setup.cells[0])
-    else:
-        first = Mesh.uniform(fitted_window(setup, region, box), setup.cells)
+    first = _graded(region, setup.cells[0]) if line else _covering(setup, region, region.box)
 
     def improve(search: Search[T]) -> Search[T]:
         passes, _, mesh, _, _ = search
@@ -285,15 +274,18 @@ def adapted_mesh(
 
 def tied_to_walls(mesh: Mesh, region: Region) -> Mesh:
     """The same mesh, but one that follows the walls it touches when differentiated."""
-    box = jnp.stack([region.low, region.high])
-    fixed = jax.lax.stop_gradient(box)
-    shift = jnp.where(mesh.window == fixed, box - fixed, 0.0)
+    fixed = jax.lax.stop_gradient(region.box)
+    shift = jnp.where(mesh.window == fixed, region.box - fixed, 0.0)
     axes, gaps = [], []
     for axis, gap, (low, high) in zip(mesh.axes, mesh.gaps, shift.T, strict=True):
         stretch = (high - low) / (axis[-1] - axis[0])
         axes.append(axis + low + (axis - axis[0]) * stretch)
         gaps.append(gap * (1 + stretch))
     return Mesh(tuple(axes), tuple(gaps))
+
+
+def _covering(setup: Setup, region: Region, wanted: Array) -> Mesh:
+    return Mesh.uniform(fitted_window(setup, region, wanted), setup.cells)
 
 
 def _margins(region: Region) -> tuple[Array, Array]:
@@ -348,9 +340,7 @@ def _better_plane(setup: Setup, region: Region, mesh: Mesh, interest: Array) -> 
     for axis, (nodes, gaps) in enumerate(zip(*mesh, strict=True)):
         first, last = _span((interest > -PLANE_DEPTH).any(axis=1 - axis), 1)
         growth = len(gaps) / 4
-        span = (
-            jnp.where(first < 0, -growth, first),
-            jnp.where(last > len(gaps), last + growth, last),
-        )
-        sides.append(nodes[0] + gaps[0] * jnp.stack(span))
-    return Mesh.uniform(fitted_window(setup, region, jnp.stack(sides, axis=1)), setup.cells)
+        first = jnp.where(first < 0, -growth, first)
+        last = jnp.where(last > len(gaps), last + growth, last)
+        sides.append(nodes[0] + gaps[0] * jnp.stack([first, last]))
+    return _covering(setup, region, jnp.stack(sides, axis=1))

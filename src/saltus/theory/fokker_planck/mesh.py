@@ -123,7 +123,7 @@ def fitted_window(setup: Setup, region: Region, wanted: Array) -> Array:
 
     It carries no gradient, except that an edge on a wall moves with the wall.
     """
-    wanted, box = jax.lax.stop_gradient((wanted, jnp.stack([region.low, region.high])))
+    wanted, box = jax.lax.stop_gradient((wanted, region.box))
     low, high = jnp.clip(wanted, *box)
     cells = jnp.array(setup.cells, low.dtype)
     rounding = 16 * cells * jnp.finfo(low.dtype).eps * high
@@ -152,9 +152,8 @@ class MeshLaw(NamedTuple):
     node_probability: Array
 
     def answer(self, **more: Array) -> Answer[Moments]:
-        return Answer(
-            self.moments, fields=dict(zip(self._fields[1:], self[1:], strict=True)) | more
-        )
+        fields = dict(zip(self._fields[1:], self[1:], strict=True))
+        return Answer(self.moments, fields=fields | more)
 
     def undefined(self) -> Array:
         """Whether the law is finite but an observable is not."""
@@ -171,9 +170,8 @@ def law_on_mesh(
     }
     outputs = outputs_at(setup.reduced.network, counts, params, t)
     density = _off_the_walls(law / mesh.cell_sizes())
-    return MeshLaw(
-        moments_of(outputs, law.ravel(), histograms), counts, density.ravel(), law.ravel()
-    )
+    moments = moments_of(outputs, law.ravel(), histograms)
+    return MeshLaw(moments, counts, density.ravel(), law.ravel())
 
 
 def _off_the_walls(density: Array) -> Array:

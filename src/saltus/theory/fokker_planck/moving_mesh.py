@@ -55,10 +55,8 @@ def plan_step(
     mesh, ways = Mesh.uniform(window, setup.cells), setup.reduced.directions
     coefficients = coefficients_on(setup, region, mesh, params, t)
     # The scheme has no diffusion off a wall, but every jump is at least one count long.
-    drift, diffusion = (
-        coefficients.drift @ ways,
-        jnp.maximum(coefficients.diffusion, abs(coefficients.drift)) @ ways**2,
-    )
+    drift = coefficients.drift @ ways
+    diffusion = jnp.maximum(coefficients.diffusion, abs(coefficients.drift)) @ ways**2
     width = window[1] - window[0]
 
     # The edges must keep up with the tails, however little probability those hold.
@@ -71,9 +69,8 @@ def plan_step(
 
     target = _support(mesh, law)
     wanted = window + jnp.minimum(step * haste, 1.0) * (target - window) + step * speed
-    box = jnp.stack([region.low, region.high])
-    held = jnp.stack([target[0] <= box[0], target[1] >= box[1]]) & (window == box)
-    return step, jnp.where(held, box, wanted)
+    held = jnp.stack([target[0] <= region.low, target[1] >= region.high]) & (window == region.box)
+    return step, jnp.where(held, region.box, wanted)
 
 
 def next_pace(
@@ -151,9 +148,8 @@ def _smooth_step(
 
     values = named_values(reduced.network, counts_at(centre), params)
     first = trial(safe_step(reduced.network, values, t, step))
-    return jax.lax.while_loop(lambda tried: tried[2], lambda tried: trial(0.7 * tried[0]), first)[
-        :2
-    ]
+    last = jax.lax.while_loop(lambda tried: tried[2], lambda tried: trial(0.7 * tried[0]), first)
+    return last[:2]
 
 
 class Transport(NamedTuple):
@@ -230,14 +226,11 @@ def transport(
     reduced: ReducedCoordinates, mesh: Mesh, coefficients: Coefficients, velocity: ArrayLike
 ) -> Transport:
     """For a mesh whose nodes move at `velocity`."""
-    rates = central_rates(reduced, mesh, coefficients, velocity).reshape(
-        2 * len(reduced.directions), -1
-    )
+    offsets = (offsets_of(reduced) @ np.array([*mesh.shape[1:], 1])).tolist()
+    rates = central_rates(reduced, mesh, coefficients, velocity).reshape(len(offsets), -1)
+    flow = Transport(offsets, rates, rates[:0])
     if reduced.dimension == 1:
-        return Transport([1, -1], rates, rates[:0])
-    flow = Transport(
-        (offsets_of(reduced) @ np.array([mesh.shape[1], 1])).tolist(), rates, rates[:0]
-    )
+        return flow
     needs = (coefficients.diffusion / strides_of(reduced, mesh) ** 2).reshape(rates.shape[1], -1).T
     surplus = []
     for way, up, down, need in zip(flow.offsets, *jnp.split(rates, 2), needs, strict=False):
