@@ -7,6 +7,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -40,12 +41,8 @@ class Job:
 
 
 def run_job(job: Job, resources: Resources, checkpoint: Checkpoint | None) -> None:
-    progress = Progress(job.total, resources.progress)
-    try:
-        with open_pool(resources) as pool:
-            _Run(job, pool, checkpoint, progress).to_the_end()
-    finally:
-        progress.close()
+    with closing(Progress(job.total, resources.progress)) as progress, open_pool(resources) as pool:
+        _Run(job, pool, checkpoint, progress).to_the_end()
 
 
 def chunk_size(job: Job, workers: int, saving: bool, elastic: bool) -> int:

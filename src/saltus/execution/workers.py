@@ -7,7 +7,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -126,18 +126,6 @@ Task: TypeAlias = Callable[[Worker], Arrays]
 """One chunk of work. It must pickle, to reach an executor."""
 
 
-class Pool(Protocol):
-    elastic: bool
-    """Whether workers may join during a run."""
-    starting: bool
-    """Whether workers were known to be still on their way when the run began."""
-
-    @property
-    def workers(self) -> int: ...
-
-    def submit(self, task: Task, report: Callable[[float], None]) -> futures.Future[Arrays]: ...
-
-
 class Threads:
     """Compiled kernels release the GIL, so threads scale, and share one compilation."""
 
@@ -163,6 +151,8 @@ class Threads:
 
 
 class Remote:
+    """It is `elastic` if workers may join during a run, and `starting` if some are on their way."""
+
     def __init__(self, executor: Executor) -> None:
         self.client = cast("Client", executor) if hasattr(executor, "get_executor") else None
         # Dask would hash each task to find duplicates, and there are none.
@@ -204,6 +194,9 @@ class Remote:
             if self.client.status != "running" if self.client else "after shutdown" in str(error):
                 raise SimulationError(_CLOSED) from error
             raise
+
+
+Pool: TypeAlias = Threads | Remote
 
 
 def run_chunk(task: Task) -> Arrays:

@@ -195,7 +195,8 @@ def classify(chain: Chain, starts: Array) -> Classes:
     elimination will not do, since rounding cannot tell a closed class from one that is left after
     1e400 years. The search is compiled: a call back to the host deadlocks on one core.
     """
-    successors, predecessors = _successors(chain), _predecessors(chain)
+    successors = jnp.where(chain.rates > 0, chain.space.targets, -1)
+    predecessors = _predecessors(chain)
     tree, finished = _search_from(successors, starts)
     reached = tree >= 0
     within = jnp.where(reached[predecessors], predecessors, -1)
@@ -211,10 +212,6 @@ def classify(chain: Chain, starts: Array) -> Classes:
 def reaches(chain: Chain, targets: Array) -> Array:
     """The states from which one of the marked `targets` can be reached."""
     return _search_from(_predecessors(chain), targets)[0] >= 0
-
-
-def _successors(chain: Chain) -> Array:
-    return jnp.where(chain.rates > 0, chain.space.targets, -1)
 
 
 def _predecessors(chain: Chain) -> Array:

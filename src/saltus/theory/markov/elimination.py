@@ -11,7 +11,7 @@ yet to find a narrow law, neighbouring nodes differ by factors like exp(1e9).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -62,22 +62,6 @@ PLAIN = Numbers(
     lambda x, y: x * reciprocal(y),
     lambda x: x,
 )
-
-
-class Elimination(Protocol):
-    @property
-    def numbers(self) -> Numbers: ...
-
-    @property
-    def ends(self) -> Array:
-        """The states at which paths stop."""
-
-    @property
-    def time_unit(self) -> Array | float: ...
-
-    @property
-    def occupation(self) -> Callable[[Array], Array]:
-        """From a source to the mean time in each state; at an end, the chance of stopping there."""
 
 
 class BlockElimination(NamedTuple):
@@ -255,6 +239,13 @@ class LogElimination(NamedTuple):
         return _pull(self.back, jnp.where(self.ends, weights - per_end, NOTHING))
 
 
+Elimination: TypeAlias = BlockElimination | LogElimination
+"""Either has the `ends` at which paths stop, and an `occupation` that maps a source to the mean
+time in each state or, at an end, to the chance of stopping there. Both are held in its `numbers`,
+and times are in its `time_unit`.
+"""
+
+
 def _push(links: Array, source: Array) -> Array:
     def visit(waiting: Array, node: Pair) -> Pair:
         value = _log_add(waiting[0], node[1])
@@ -303,10 +294,8 @@ def eliminate_band(rates: Array, offsets: np.ndarray) -> LogElimination:
 
     def remove(active: Pair, entering: Pair) -> tuple[Pair, LogElimination]:
         block, leak = active
-        out, into = (
-            jnp.append(block[0, 1:], entering[1][0]),
-            jnp.append(block[1:, 0], entering[0][0]),
-        )
+        out = jnp.append(block[0, 1:], entering[1][0])
+        into = jnp.append(block[1:, 0], entering[0][0])
         total, log_into = out.sum(), log(into)
         pivot, lost, end = _pivot(log(total), leak[0])
         chance = out / jnp.where(total > 0, total, 1.0) * jnp.exp(log(total) - pivot)

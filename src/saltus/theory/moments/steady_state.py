@@ -44,11 +44,6 @@ def jacobian(equations: RateEquations, y: Array, params: Params) -> Array:
     return jax.jacfwd(field)(jnp.zeros_like(equations.restrict(y)))
 
 
-def newton_step(equations: RateEquations, y: Array, params: Params) -> Array:
-    velocity = equations.restrict(equations.derivative(0.0, y, params))
-    return -equations.extend(jnp.linalg.solve(jacobian(equations, y, params), velocity))
-
-
 def fastest_rate(equations: RateEquations, y: Array, params: Params) -> Array:
     """A bound on the eigenvalues of the rate equations that no cancellation reduces."""
     mean, params = equations.split(y, params)
@@ -85,14 +80,11 @@ class SteadyState:
 
         def extend(search: _Settling) -> _Settling:
             run = solver.advance(search.run, search.end)
-            return _Settling(
-                run, 3 * search.end, _near_stable_root(solver, run), _at_rest(solver, run)
-            )
+            isolated, resting = _near_stable_root(solver, run), _at_rest(solver, run)
+            return _Settling(run, 3 * search.end, isolated, resting)
 
-        no = jnp.array(False)
-        run, _, isolated, resting = jax.lax.while_loop(
-            searching, extend, _Settling(run, unit, no, no)
-        )
+        first = _Settling(run, unit, jnp.array(False), jnp.array(False))
+        run, _, isolated, resting = jax.lax.while_loop(searching, extend, first)
         root = lift(lambda y, p: _polish(equations, y, p)[0], order)(run.y, params)
         y = jax.tree.map(functools.partial(jnp.where, isolated), root, run.y)
         found = isolated | (resting & _not_repelling(equations, value_of(run.y, order), plain))
@@ -107,7 +99,8 @@ def _polish(equations: RateEquations, y: Array, params: Params) -> tuple[Array, 
     """The root next to `y`, and the Newton steps that led to it."""
 
     def improve(y: Array, _: None) -> tuple[Array, Array]:
-        step = newton_step(equations, y, params)
+        velocity = equations.restrict(equations.derivative(0.0, y, params))
+        step = -equations.extend(jnp.linalg.solve(jacobian(equations, y, params), velocity))
         return y + step, step
 
     return jax.lax.scan(improve, y, length=NEWTON_STEPS)
