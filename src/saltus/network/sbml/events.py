@@ -9,7 +9,6 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,31 +22,41 @@ from saltus.network.sbml.symbols import Symbols
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
-@dataclass(frozen=True, eq=False)
 class _Entry:
-    element: libsbml.Event
-    event: Event
-    priority: float | None
-    formulas: dict[str, Expr]
-    """The value for each identifier as the file gives it, which may be a concentration."""
-    sizes: set[str]
-    """The names in the compartment sizes that turn those concentrations into amounts."""
+    """An event, with the names that it writes and reads.
 
-    @functools.cached_property
-    def writes(self) -> set[str]:
-        return set(self.event.set)
+    `formulas` holds the value for each identifier as the file gives it, which may be a
+    concentration. `sizes` holds the names in the compartment sizes that turn those into amounts.
+    """
 
-    @functools.cached_property
-    def watches(self) -> set[str]:
-        return _names([self.event.when])
-
-    @functools.cached_property
-    def reads_at_trigger(self) -> set[str]:
-        return _names(self.formulas.values()) if self.event.values_at_trigger else set()
-
-    @functools.cached_property
-    def reads_when_run(self) -> set[str]:
-        return self.sizes | (_names(self.formulas.values()) - self.reads_at_trigger)
+    def __init__(self, element: libsbml.Event, symbols: Symbols) -> None:
+        self.element, self.formulas, self.sizes = element, dict[str, Expr](), set[str]()
+        assignments = _assignments(element)
+        targets = [symbols.elements[assignment.getVariable()] for assignment in assignments]
+        for assignment, target in zip(assignments, targets, strict=True):
+            self.formulas[target.getId()] = expression(assignment, symbols.running)
+            if target.getElementName() != "species":
+                symbols.running(target.getId())  # makes it a parameter, even if no math reads it
+                continue
+            self.sizes |= _names([symbols.size(target, symbols.running)])
+            if not self.sizes.isdisjoint(map(name_of, targets)):
+                raise refusal(
+                    element,
+                    f"setting the concentration of {target.getId()} and the size of its "
+                    "compartment at once is not supported; set its amount.",
+                )
+        trigger, level_3 = element.getTrigger(), element.getLevel() > 2
+        self.event = Event(
+            as_condition(expression(trigger, symbols.running)),
+            _in_counts(self.formulas, symbols),
+            at_start=level_3 and not trigger.getInitialValue(),
+            values_at_trigger=element.getUseValuesFromTriggerTime(),
+            persistent=not level_3 or trigger.getPersistent(),
+        )
+        self.priority, reads = _priority(element, symbols), _names(self.formulas.values())
+        self.writes, self.watches = set(self.event.set), _names([self.event.when])
+        self.reads_at_trigger = reads if self.event.values_at_trigger else set()
+        self.reads_when_run = self.sizes | (reads - self.reads_at_trigger)
 
     def ties_with(self, other: "_Entry") -> bool:
         return self.priority is not None and self.priority == other.priority
@@ -58,7 +67,7 @@ class _Entry:
 
 def read_events(model: libsbml.Model, symbols: Symbols, start: Mapping[str, float]) -> list[Event]:
     """`start` holds the initial count of each species."""
-    entries = [e for element in model.getListOfEvents() if (e := _entry(element, symbols))]
+    entries = [_Entry(element, symbols) for element in model.getListOfEvents() if _acts(element)]
     entries.sort(key=_rank)
     as_written = _Queue(entries, symbols, {**symbols.params, **start})
     for a, b in itertools.combinations(entries, 2):
@@ -73,34 +82,13 @@ def read_events(model: libsbml.Model, symbols: Symbols, start: Mapping[str, floa
     return [event for entry in entries for event in _events(entry, at_any_values, symbols)]
 
 
-def _entry(element: libsbml.Event, symbols: Symbols) -> _Entry | None:
-    """None for an event that can do nothing."""
-    assignments = [a for a in element.getListOfEventAssignments() if a.isSetMath()]
-    trigger, formulas, sizes = element.getTrigger(), {}, set()
-    if not assignments or trigger is None or not trigger.isSetMath():
-        return None
-    targets = [symbols.elements[assignment.getVariable()] for assignment in assignments]
-    for assignment, target in zip(assignments, targets, strict=True):
-        formulas[target.getId()] = expression(assignment, symbols.running)
-        if target.getElementName() != "species":
-            symbols.running(target.getId())  # makes it a parameter, even if no math reads it
-            continue
-        sizes |= _names([symbols.size(target, symbols.running)])
-        if not sizes.isdisjoint(map(name_of, targets)):
-            raise refusal(
-                element,
-                f"setting the concentration of {target.getId()} and the size of its "
-                "compartment at once is not supported; set its amount.",
-            )
-    level_3 = element.getLevel() > 2
-    event = Event(
-        as_condition(expression(trigger, symbols.running)),
-        _in_counts(formulas, symbols),
-        at_start=level_3 and not trigger.getInitialValue(),
-        values_at_trigger=element.getUseValuesFromTriggerTime(),
-        persistent=not level_3 or trigger.getPersistent(),
-    )
-    return _Entry(element, event, _priority(element, symbols), formulas, sizes)
+def _assignments(element: libsbml.Event) -> list[libsbml.EventAssignment]:
+    return [a for a in element.getListOfEventAssignments() if a.isSetMath()]
+
+
+def _acts(element: libsbml.Event) -> bool:
+    trigger = element.getTrigger()
+    return bool(_assignments(element)) and trigger is not None and trigger.isSetMath()
 
 
 def _in_counts(formulas: Mapping[str, Expr], symbols: Symbols) -> dict[str, Expr]:

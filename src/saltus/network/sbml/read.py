@@ -3,11 +3,10 @@
 import dataclasses
 import math
 import numbers
-import warnings
 
 import numpy as np
 
-from saltus.errors import AccuracyWarning, ModelError
+from saltus.errors import ModelError, warn
 from saltus.network.counts import MAX_COUNT, is_count
 from saltus.network.expression import Expr, Name, Number, substitute
 from saltus.network.network import Network
@@ -50,17 +49,18 @@ def _network(model: libsbml.Model, symbols: Symbols) -> Network:
 
     # An override of these could not take effect everywhere, so they stop being parameters.
     fixed = {name: Number(symbols.params.pop(name)) for name in symbols.fixed}
+
+    def substituted(exprs: dict[str, Expr]) -> dict[str, Expr]:
+        return {name: substitute(expr, fixed) for name, expr in exprs.items()}
+
     reactions = [dataclasses.replace(r, rate=substitute(r.rate, fixed)) for r in reactions]
     return Network.from_parts(
         list(init),
         _as_matrix(reactions, list(init)) if note(model, "rateMatrix") else reactions,
         symbols.params,
-        _substituted(init, fixed),
-        [
-            e.replaced(when=substitute(e.when, fixed), set=_substituted(e.set, fixed))
-            for e in events
-        ],
-        _substituted(observables, fixed),
+        substituted(init),
+        [e.replaced(when=substitute(e.when, fixed), set=substituted(e.set)) for e in events],
+        substituted(observables),
     )
 
 
@@ -95,17 +95,11 @@ def _initial_count(species: libsbml.Species, symbols: Symbols) -> Expr:
             f"whole number up to {MAX_COUNT:.1e}. {ADVICE}",
         )
     if abs(rounded - exact) > _NOTABLE_ROUNDING * exact:
-        warnings.warn(
+        warn(
             f"the initial amount of {name_of(species)} comes to {exact:.3g} molecules, and was "
-            f"rounded to {rounded:g}. Check the units and the size of its compartment.",
-            AccuracyWarning,
-            stacklevel=5,
+            f"rounded to {rounded:g}. Check the units and the size of its compartment."
         )
     return count
-
-
-def _substituted(exprs: dict[str, Expr], fixed: dict[str, Number]) -> dict[str, Expr]:
-    return {name: substitute(expr, fixed) for name, expr in exprs.items()}
 
 
 def _as_matrix(reactions: list[Reaction], states: list[str]) -> Transitions | list[Reaction]:

@@ -2,11 +2,10 @@
 
 import functools
 import math
-import warnings
 
 import numpy as np
 
-from saltus.errors import AccuracyWarning, ModelError
+from saltus.errors import ModelError, warn
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, Name, Number, Time, call, names_in, rewrite, uses_time
 from saltus.network.sbml.document import libsbml, name_of, refusal
@@ -196,11 +195,9 @@ class Symbols:
         if sources and self.set_by_events.isdisjoint([name, *sources]):
             return expr
         if sources:
-            warnings.warn(
+            warn(
                 f"{name} was computed once, from the file's {', '.join(sources)}, because events "
-                f"change one of them. If you override those in params=, override {name} too.",
-                AccuracyWarning,
-                stacklevel=2,
+                f"change one of them. If you override those in params=, override {name} too."
             )
         return self._parameter(element, name, self.value(expr))
 
