@@ -137,19 +137,17 @@ def generator(
 
     def law() -> tuple[np.ndarray, Status]:
         space, answer = solved()
-        return answer.values[in_order(np.asarray(space.counts[space.live]))], Status(
-            int(answer.status)
-        )
+        order = in_order(np.asarray(space.counts[space.live]))
+        return answer.values[order], Status(int(answer.status))
 
     graph = sizer.whole()
     source: Graph | Space = graph or solved()[0]
     size = len(graph.counts) if graph else solved()[0].live.sum()
     counts, targets = np.asarray(source.counts[:size]), np.asarray(source.targets[:, :size])
-    rates = (
-        np.asarray(source.rates)
-        if walker
-        else move_rates(network, counts, point.params, 0.0, np)[0]
-    )
+    if walker:
+        rates = np.asarray(source.rates)
+    else:
+        rates = move_rates(network, counts, point.params, 0.0, np)[0]
     order = in_order(counts)
     moves = adjacency(targets, rates)[order][:, order]
     return Generator(

@@ -1,7 +1,7 @@
 """Pictures of fixed points: the phase line, the phase plane and the bifurcation diagram."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from saltus.theory.conservation import reduction
 
 if TYPE_CHECKING:
     from saltus.analysis.fixed_points import FixedPoints
+
+Flow: TypeAlias = Callable[[np.ndarray], np.ndarray]
+"""From the counts that are shown to their velocity."""
 
 _GRID = 201
 _FLOW = "0.72"
@@ -45,7 +48,11 @@ def draw(points: "FixedPoints", canvas: Canvas) -> None:
     where = np.stack([canvas.take(points.counts[name]) for name in names], axis=-1)
 
     def flow(shown: np.ndarray) -> np.ndarray:
-        return _velocity(network, params, start + (shown - start[columns]) @ slopes.T)[..., columns]
+        """NaN where a conservation law would need a negative count."""
+        counts = start + (shown - start[columns]) @ slopes.T
+        rates = propensities(network, np.maximum(counts, 0.0), params, form="mean_field", xp=np)
+        possible = (counts >= -1e-9 * np.abs(counts).max()).all(axis=-1, keepdims=True)
+        return np.where(possible, rates @ network.stoichiometry.T, np.nan)[..., columns]
 
     axes = _axes(canvas, network, names, start, where)
     if len(names) == 1:
@@ -54,13 +61,6 @@ def draw(points: "FixedPoints", canvas: Canvas) -> None:
     else:
         _phase_plane(canvas, names, axes, flow)
     _mark(canvas, where, canvas.take(points.kinds))
-
-
-def _velocity(network: Network, params: Mapping[str, np.ndarray], counts: np.ndarray) -> np.ndarray:
-    """NaN where a conservation law would need a negative count."""
-    rates = propensities(network, np.maximum(counts, 0.0), params, form="mean_field", xp=np)
-    possible = (counts >= -1e-9 * np.abs(counts).max()).all(axis=-1, keepdims=True)
-    return np.where(possible, rates @ network.stoichiometry.T, np.nan)
 
 
 def _axes(
@@ -79,7 +79,7 @@ def _axes(
     return grids
 
 
-def _phase_line(canvas: Canvas, name: str, x: np.ndarray, flow: Callable[..., np.ndarray]) -> None:
+def _phase_line(canvas: Canvas, name: str, x: np.ndarray, flow: Flow) -> None:
     velocity = flow(x[:, None])[:, 0]
     canvas.ax.axhline(0.0, color=_FLOW, linewidth=0.8)
     canvas.ax.plot(x, velocity, **canvas.style(name, 0) | {"label": None})
@@ -90,10 +90,7 @@ def _phase_line(canvas: Canvas, name: str, x: np.ndarray, flow: Callable[..., np
 
 
 def _phase_plane(
-    canvas: Canvas,
-    names: Sequence[str],
-    axes: Sequence[np.ndarray],
-    flow: Callable[..., np.ndarray],
+    canvas: Canvas, names: Sequence[str], axes: Sequence[np.ndarray], flow: Flow
 ) -> None:
     ax, velocity = canvas.ax, flow(np.stack(np.meshgrid(*axes), axis=-1))
     components = [np.ma.masked_invalid(velocity[..., i]) for i in range(2)]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ from saltus.theory.driver import ask, structure
 from saltus.theory.moments.equations import LinearNoiseEquations, RateEquations
 from saltus.theory.moments.method import LinearNoise
 from saltus.theory.moments.steady_state import eigenvalues, jacobian
+
+Fields: TypeAlias = tuple[dict[str, Array], dict[str, Array]]
+"""The fields of a result: those with a value for each output, and for each pair of outputs."""
 
 
 @record
@@ -68,15 +71,8 @@ def autocorrelation(
         method: a `LinearNoise`, to change its tolerances.
     """
     lags = checked_vector(lags, "lags")
-    fields, answer = _ask("autocorrelation", _lagged, network, lags, method, params, init)
-    covariance, correlation = answer
-    network = fields["network"]
-    return Autocorrelation(
-        **fields,
-        lags=lags,
-        correlation=Named.from_columns(network.outputs, correlation),
-        covariance=Pairs(network.outputs, network.outputs, covariance),
-    )
+    fields = _fields("autocorrelation", _lagged, network, lags, method, params, init)
+    return Autocorrelation(lags=lags, **fields)
 
 
 def power_spectrum(
@@ -96,27 +92,19 @@ def power_spectrum(
         method: a `LinearNoise`, to change its tolerances.
     """
     frequencies = checked_vector(frequencies, "frequencies")
-    fields, (cross, power) = _ask(
-        "power_spectrum", _spectral, network, frequencies, method, params, init
-    )
-    network = fields["network"]
-    return Spectrum(
-        **fields,
-        frequencies=frequencies,
-        power=Named.from_columns(network.outputs, power),
-        cross=Pairs(network.outputs, network.outputs, cross),
-    )
+    fields = _fields("power_spectrum", _spectral, network, frequencies, method, params, init)
+    return Spectrum(frequencies=frequencies, **fields)
 
 
-def _ask(
+def _fields(
     question: str,
-    formula: Callable[..., tuple[Array, Array]],
+    formula: Callable[..., Fields],
     network: Network,
     axis: ArrayLike,
     method: LinearNoise | None,
     params: Overrides,
     init: Overrides,
-) -> tuple[dict[str, Any], tuple[Array, Array]]:
+) -> dict[str, Any]:
     method = LinearNoise() if method is None else method
     if not isinstance(method, LinearNoise):
         raise ModelError(f"{question}: method must be sl.LinearNoise(), got {method!r}.")
@@ -125,15 +113,17 @@ def _ask(
     check_autonomous(network, question)
     check_support(method, network)
     answer = ask(method, _Fluctuations(structure(network), method, formula), sweep, extra=axis)
-    return origin(sweep, method) | {"status": answer.status}, answer.values
+    fields, names = origin(sweep, method) | {"status": answer.status}, network.outputs
+    fields |= {k: Named.from_columns(names, vector) for k, vector in answer.values[0].items()}
+    return fields | {k: Pairs(names, names, matrix) for k, matrix in answer.values[1].items()}
 
 
 @dataclass(frozen=True)
-class _Fluctuations(Request[tuple[Array, Array]]):
+class _Fluctuations(Request[Fields]):
     """`formula` of the linearised network, at each value in `Inputs.extra`."""
 
     method: LinearNoise
-    formula: Callable[..., tuple[Array, Array]]
+    formula: Callable[..., Fields]
 
     def put_to(self, solver: Solver, inputs: Inputs) -> Answer:
         equations, mean_field = LinearNoiseEquations(self.network), RateEquations(self.network)
@@ -142,32 +132,27 @@ class _Fluctuations(Request[tuple[Array, Array]]):
         block, drift = np.ix_(kept, kept), jacobian(mean_field, mean, params)
         diffusion = equations.diffusion(equations.rates(0.0, mean, params))[block]
         report = jax.jacfwd(equations.outputs, 1)(0.0, mean, params) @ equations.reduction.link
-        at = functools.partial(
-            self.formula, drift, diffusion, equations.covariance(y)[block], report
-        )
+        covariance = equations.covariance(y)[block]
+        at = functools.partial(self.formula, drift, diffusion, covariance, report)
         # A state can be at rest without being pulled back, and then it never forgets.
         values, noise = eigenvalues(mean_field, *jax.lax.stop_gradient((mean, params)))
-        status = first_failure(
-            (True, status), (~(values.real < -noise).all(), Status.NOT_STATIONARY)
-        )
+        forgets = (values.real < -noise).all()
+        status = first_failure((True, status), (~forgets, Status.NOT_STATIONARY))
         return Answer(jax.vmap(at)(jnp.asarray(inputs.extra, float)), status)
 
 
-def _lagged(
-    drift: Array, _: Array, covariance: Array, report: Array, lag: Array
-) -> tuple[Array, Array]:
+def _lagged(drift: Array, _: Array, covariance: Array, report: Array, lag: Array) -> Fields:
     from jax.scipy.linalg import expm
 
     ahead = report @ expm(drift * jnp.abs(lag), max_squarings=64) @ covariance @ report.T
     variance = jnp.diag(report @ covariance @ report.T)
     ratio = jnp.diag(ahead) / jnp.where(variance > 0, variance, 1.0)
-    return jnp.where(lag < 0, ahead.T, ahead), jnp.where(variance > 0, ratio, jnp.nan)
+    correlation = jnp.where(variance > 0, ratio, jnp.nan)
+    return {"correlation": correlation}, {"covariance": jnp.where(lag < 0, ahead.T, ahead)}
 
 
-def _spectral(
-    drift: Array, diffusion: Array, _: Array, report: Array, frequency: Array
-) -> tuple[Array, Array]:
+def _spectral(drift: Array, diffusion: Array, _: Array, report: Array, frequency: Array) -> Fields:
     resolvent = jnp.linalg.inv(1j * frequency * jnp.eye(len(drift)) - drift)
     response = report @ resolvent
     cross = response @ diffusion @ response.conj().T
-    return cross, cross.diagonal().real
+    return {"power": cross.diagonal().real}, {"cross": cross}
