@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.network.evaluate import Values, evaluate
-from saltus.network.expression import COMPARISONS, Call, Expr, Name, uses_time
+from saltus.network.expression import COMPARISONS, Call, Expr, Name, call, uses_time, walk
 from saltus.network.families import Family, families, per_member
 from saltus.network.intervals import bounds, truth_bounds
 from saltus.network.reaction import Event
@@ -59,6 +59,15 @@ def clock_after(clock: Array) -> Array:
 def seen_from(clock: Array) -> Array:
     """The earliest output time that shows what happens at `clock`."""
     return clock - 2 * tie(clock)
+
+
+def difference(left: Expr, right: Expr) -> Expr:
+    return call("+", left, call("neg", right))
+
+
+def gaps_in(expr: Expr) -> list[Expr]:
+    """The left side less the right, for each comparison in `expr`."""
+    return [difference(*n.args) for n in walk(expr) if isinstance(n, Call) and n.op in COMPARISONS]
 
 
 def at_instant(expr: Expr, values: Values, t: ArrayLike, clock: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from saltus.errors import ModelError
 from saltus.method import Method
 from saltus.network.analysis import assigned_params
-from saltus.network.events import TIE
-from saltus.network.expression import COMPARISONS, Call, Expr, Name, Time, call, names_in, walk
+from saltus.network.events import TIE, difference, gaps_in
+from saltus.network.expression import COMPARISONS, Call, Expr, Name, Time, names_in, walk
 from saltus.network.network import Network
 
 
@@ -139,18 +139,15 @@ class Clock:
         assignments = [item for event in network.events for item in event.assignments]
         others = [*network.rate_expressions(), *network.observable_expressions.values()]
         # Each of these must keep its value. Assignments lead, since they name their parameter.
-        gaps = [_gap(Name(name), value) for name, value in assignments if name in names]
-        gaps += [gap for expr in network.expressions() for gap in _compared(expr)]
-        gaps += [
-            n for expr in others for n in walk(expr) if _is_sum(n) and abs(self._shift(n)) == 1
-        ]
+        gaps = [difference(Name(name), value) for name, value in assignments if name in names]
+        gaps += [gap for expr in network.expressions() for gap in gaps_in(expr)]
+        sums = (node for expr in others for node in walk(expr) if _is_sum(node))
+        gaps += [node for node in sums if abs(self._shift(node)) == 1]
         while found := self._next_instant(gaps, names):
             self.instants.add(found)
         others += [value for name, value in assignments if name not in names]
-        self.tied = {name for gap in gaps if self._shift(gap) for name in names_in(gap)} & {*names}
-        self.tied |= {
-            n for expr in others if self._shift(expr) for n in names_in(expr)
-        } & self.instants
+        self.tied = self._in_shifted(gaps) & {*names}
+        self.tied |= self._in_shifted(others) & self.instants
         if self.tied & self.instants:  # one may be computed from another
             self.tied |= self.instants
         self.instants -= self.tied
@@ -158,6 +155,10 @@ class Clock:
     def is_absolute(self, condition: Expr) -> bool:
         """Whether `condition` reads the clock itself, and not only the time since an instant."""
         return self._shift(condition) != 0
+
+    def _in_shifted(self, exprs: list[Expr]) -> set[str]:
+        """The names in those of `exprs` that would not keep their value."""
+        return {name for expr in exprs if self._shift(expr) for name in names_in(expr)}
 
     def _next_instant(self, gaps: list[Expr], names: tuple[str, ...]) -> str | None:
         for gap in filter(self._shift, gaps):
@@ -168,11 +169,10 @@ class Clock:
 
     def _shift(self, expr: Expr, also: str | None = None) -> float:
         """What `expr` gains when `t`, the instants and `also` gain 1. NaN if that depends."""
+        if isinstance(expr, Name):
+            return float(expr.name in self.instants or expr.name == also)
         if not isinstance(expr, Call):
-            is_instant = isinstance(expr, Name) and (
-                expr.name in self.instants or expr.name == also
-            )
-            return float(is_instant or isinstance(expr, Time))
+            return float(isinstance(expr, Time))
         shifts = [self._shift(arg, also) for arg in expr.args]
         if expr.op in ("+", "neg"):
             return sum(shifts) if expr.op == "+" else -shifts[0]
@@ -184,13 +184,5 @@ class Clock:
         return 0 * common if expr.op in COMPARISONS or common == 0 else math.nan
 
 
-def _gap(left: Expr, right: Expr) -> Expr:
-    return call("+", left, call("neg", right))
-
-
 def _is_sum(expr: Expr) -> bool:
     return isinstance(expr, Call) and expr.op == "+"
-
-
-def _compared(expr: Expr) -> list[Expr]:
-    return [_gap(*n.args) for n in walk(expr) if isinstance(n, Call) and n.op in COMPARISONS]

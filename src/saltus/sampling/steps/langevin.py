@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from saltus.network.evaluate import evaluate
+from saltus.network.events import difference
 from saltus.network.expression import (
     COMPARISONS,
     Call,
@@ -26,9 +27,9 @@ from saltus.network.expression import (
     substitute,
 )
 from saltus.sampling import fastmath
-from saltus.sampling.lane import LEAP, NEVER, NOTHING, REACTION_STREAMS, Lane, Step
+from saltus.sampling.lane import LEAP, NOTHING, REACTION_STREAMS, Lane, Step
 from saltus.sampling.random_numbers import uniform
-from saltus.sampling.steps.step_size import StepSize, gap_of
+from saltus.sampling.steps.step_size import StepSize
 from saltus.sampling.steps.windows import FIRST_WIDTH, next_width
 from saltus.sampling.tables import Tabled
 
@@ -79,9 +80,8 @@ class LangevinStep(Step):
     def propose(self, lane: Lane) -> Increment:
         model, size, x, t, width = self.model, self.size, lane.x, lane.t, lane.move.width
         rates = self._rates(x, lane.coef, t)
-        edge, usable, bound = jnp.float64(2 * NEVER), jnp.bool(True), rates
+        edge, usable, bound = size.steady_window(lane, width, rates)
         if size.time_dependent:
-            edge, usable, bound = size.steady_window(lane, width)
             bound = jnp.where(self._short(x, lambda need, count: count <= 0), 0.0, bound)
         span = jnp.minimum(size.longest(lane, bound), size.short_of_thresholds(lane, bound, BAND))
         span = jnp.where(model.total(bound) > 0, jnp.minimum(span, edge - t), edge - t)
@@ -131,7 +131,7 @@ def banded(condition: Expr, species: Collection[str]) -> Expr:
     def widen(node: Expr) -> Expr | None:
         if not (isinstance(node, Call) and node.op in COMPARISONS):
             return None
-        gap = gap_of(node)
+        gap = difference(*node.args)
         slopes = [call("abs", _per_count(gap, name)) for name in names_in(gap) if name in species]
         if not slopes:
             return node
@@ -148,4 +148,4 @@ def banded(condition: Expr, species: Collection[str]) -> Expr:
 def _per_count(expr: Expr, species: str) -> Expr:
     """What one more of `species` adds to `expr`."""
     one_more = {species: call("+", Name(species), Number(1.0))}
-    return call("+", substitute(expr, one_more), call("neg", expr))
+    return difference(substitute(expr, one_more), expr)

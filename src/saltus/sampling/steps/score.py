@@ -52,9 +52,8 @@ class Scored(Step):
                 rates,
                 slopes,
             )
-            scores.append(
-                score - jnp.where(time > lane.t, self.model.total(seen), 0) * (time - lane.t)
-            )
+            total = jnp.where(time > lane.t, self.model.total(seen), 0)
+            scores.append(score - total * (time - lane.t))
         return scores
 
     def start(self, lane: Lane, fresh: Array) -> Scoring:

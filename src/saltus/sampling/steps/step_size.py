@@ -2,7 +2,7 @@
 
 import functools
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from saltus.network.evaluate import evaluate
-from saltus.network.expression import COMPARISONS, Call, Expr, Name, call, names_in, walk
+from saltus.network.events import gaps_in
+from saltus.network.expression import Expr, Name, names_in, walk
 from saltus.sampling import fastmath
-from saltus.sampling.lane import Lane
+from saltus.sampling.lane import NEVER, Lane
 from saltus.sampling.steps.windows import just_after, rate_bounds, window_edge
 from saltus.sampling.tables import Tabled, take
 
@@ -92,7 +93,7 @@ class StepSize:
         model, values = self.model, self.model.values(lane.x, lane.coef)
         conditions = (*self.watched, *(event.when for event in model.events))
         limit = jnp.float64(jnp.inf)
-        for gap in dict.fromkeys(gap for c in conditions for gap in _gaps(c)):
+        for gap in dict.fromkeys(gap for c in conditions for gap in gaps_in(c)):
             if all(model.index.get(name, model.species) >= model.species for name in names_in(gap)):
                 continue  # no reaction moves it
             slopes = jnp.zeros(len(model.variables))
@@ -108,8 +109,10 @@ class StepSize:
             limit = jnp.where((spread > 0) & (allowed < limit), allowed, limit)
         return limit
 
-    def steady_window(self, lane: Lane, width: Array) -> tuple[Array, Array, Array]:
-        """A window's end, whether rates barely change with `t` in it, and their upper bounds."""
+    def steady_window(self, lane: Lane, width: Array, rates: Array) -> tuple[Array, Array, Array]:
+        """A window's end, whether `rates` barely change with `t` in it, and their upper bounds."""
+        if not self.time_dependent:
+            return jnp.float64(2 * NEVER), jnp.bool(True), rates
         edge = window_edge(lane.t, width)
         low, high = rate_bounds(self.model, lane, edge)
         steady = high - low <= jnp.maximum(self.tolerance * low, _MISSED_JUMPS / width)
@@ -125,11 +128,3 @@ def _secant(expr: Expr, values: Mapping[str, Array], t: Array, name: str, reach:
         steeper = jnp.isfinite(slope) & (jnp.abs(slope) > jnp.abs(steepest))
         steepest = jnp.where(steeper, slope, steepest)
     return steepest
-
-
-def gap_of(comparison: Call) -> Expr:
-    return call("+", comparison.args[0], call("neg", comparison.args[1]))
-
-
-def _gaps(condition: Expr) -> Iterator[Expr]:
-    return (gap_of(n) for n in walk(condition) if isinstance(n, Call) and n.op in COMPARISONS)

@@ -59,9 +59,7 @@ class TauLeapStep(Step):
     def propose(self, lane: Lane) -> Leap:
         model, x, t, width = self.model, lane.x, lane.t, lane.move.width
         rates = model.rates(x, lane.coef, t)
-        edge, usable, bound = jnp.float64(2 * NEVER), jnp.bool(True), rates
-        if self.size.time_dependent:
-            edge, usable, bound = self.size.steady_window(lane, width)
+        edge, usable, bound = self.size.steady_window(lane, width, rates)
         critical, tau = self._partition(lane, bound, edge - t)
 
         # The critical reactions race as in the direct method, and the winner ends the leap.

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 
 from saltus.network.analysis import steps_in, uses_species
 from saltus.network.evaluate import evaluate
-from saltus.network.events import FEW, clock_at, tie
-from saltus.network.expression import Call, Expr, call, uses_time
+from saltus.network.events import FEW, clock_at, difference, tie
+from saltus.network.expression import Call, Expr, uses_time
 from saltus.network.families import Family, families, per_member
 from saltus.network.intervals import bounds
 from saltus.network.network import Network
@@ -109,7 +109,7 @@ def _flips(step: Expr, values: Mapping[str, ArrayLike], before: Array, after: Ar
 
 
 def _shift(step: Call, slots: Mapping[str, ArrayLike], t: Array, live: Array, order: int) -> Array:
-    gap = call("+", step.args[0], call("neg", step.args[1])) if step.args[1:] else step.args[0]
+    gap = difference(*step.args) if step.args[1:] else step.args[0]
     fixed = jax.lax.stop_gradient(dict(slots))
     slots = {name: jnp.where(live, value, fixed[name]) for name, value in slots.items()}
     slope = jax.jvp(lambda s: evaluate(gap, fixed, s), (t,), (jnp.ones_like(t),))[1]
