@@ -7,26 +7,24 @@ whose name is taken gains a trailing underscore.
 import dataclasses
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from saltus.errors import ModelError
 from saltus.network.sweep import is_traced
+from saltus.results.base import Result
 from saltus.results.fields import array_fields, coordinates, is_batched, settings, sweep_values
 from saltus.results.named import Named, Pairs
 from saltus.results.summary import method_text
 from saltus.version import __version__
 
-if TYPE_CHECKING:
-    from saltus.results.base import Result
-
 
 class Layout:
     """Where each array of `result` goes. `places` says so in JSON, for `read_field`."""
 
-    def __init__(self, result: "Result") -> None:
+    def __init__(self, result: Result) -> None:
         if is_traced(result) or is_batched(result):
             raise ModelError(
                 "a result that is being traced, or that jax.vmap has batched, has no named axes. "

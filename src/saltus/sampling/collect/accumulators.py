@@ -40,6 +40,10 @@ class Groups:
     def sizes(self) -> np.ndarray:
         return np.minimum(self.size, self.n - self.size * np.arange(self.count))
 
+    def average(self, by_group: np.ndarray) -> np.ndarray:
+        """Over all trajectories, from the averages (points, groups, ...)."""
+        return np.einsum("pg...,g->p...", by_group, self.sizes / self.n)
+
     def cell(self, trajectory: Index) -> Index:
         point, number = divmod(trajectory, self.n)
         return point * self.count + number // self.size
@@ -113,8 +117,7 @@ class RunningMoments:
 
     def mean(self) -> np.ndarray:
         means = self.group_means()
-        weights = self.groups.sizes / self.groups.n
-        return means[:, 0] + np.einsum("pg...,g->p...", means - means[:, :1], weights)
+        return means[:, 0] + self.groups.average(means - means[:, :1])
 
     def group_spreads(self) -> np.ndarray:
         """Each group's average product of deviations from the mean of all groups."""
@@ -122,14 +125,10 @@ class RunningMoments:
         within = self._by_group(self.squares / _leading(self.seen, self.squares))
         return within + products(deviations, self.cross)
 
-    def spread(self) -> np.ndarray:
-        """The same, over all trajectories."""
-        return np.einsum("pg...,g->p...", self.group_spreads(), self.groups.sizes / self.groups.n)
-
     def sample_spread(self) -> np.ndarray:
-        """The unbiased (co)variance; NaN from a single trajectory."""
+        """The unbiased (co)variance over all trajectories; NaN from a single one."""
         n = self.groups.n
-        return self.spread() * (n / (n - 1) if n > 1 else np.nan)
+        return self.groups.average(self.group_spreads()) * (n / (n - 1) if n > 1 else np.nan)
 
 
 def diagonal(spread: np.ndarray, cross: bool) -> np.ndarray:
@@ -201,6 +200,6 @@ class RunningHistograms:
 
         fields = {"distribution": named(overall, slice(-1)), "mass_above": named(overall, -1)}
         if groups.count > 1:
-            weights /= groups.sizes.reshape(-1, *[1] * (weights.ndim - 2))
+            weights /= _leading(groups.sizes, weights[0])
             fields["group_distribution"] = named(weights, slice(-1))
         return fields

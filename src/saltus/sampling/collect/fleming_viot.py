@@ -97,20 +97,17 @@ class TimeAverager(Collector[Integrals]):
     ) -> tuple[Lane, Integrals, Array, Write | None]:
         lost = self.halts(lane, tally)
         tally, write = self._held(lane, tally, jnp.where(lost, 0.0, stop - lane.t))
+        ended = lane._replace(x=self.step.state_at(lane, stop))
         if self.given is None:
-            return self._at(lane, stop), tally, ~lost, write
+            return ended, tally, ~lost, write
         _, first, size = tally.place
         donor = first + (uniform(lane.random(RESTART_STREAM)) * size).astype(jnp.int32)
         reborn = lane._replace(x=self.step.model.split(take(chunk.starts, donor)))
         reborn = reborn._replace(move=self.step.start(reborn, jnp.bool(False)))
         # A leap that is cut short may end where the condition fails, which no donor may do.
-        ended = self._at(lane, stop)
         ended = masked(self.halts(ended, tally), lane, ended)
         tally = tally._replace(restarts=tally.restarts + lost)
         return masked(lost, reborn, ended), tally, ~lost, write
-
-    def _at(self, lane: Lane, time: Array) -> Lane:
-        return lane._replace(x=self.step.state_at(lane, time))
 
     def summary(self, lane: Lane, tally: Integrals) -> Array:
         absorbed = self.step.end(lane) >= NEVER

@@ -75,7 +75,7 @@ def sample_stationary(
     between = level.group_spreads()[:, :, 0, :size]
     between = between[..., :size] if cross else between
     group_spreads = between + within.group_means().reshape(between.shape)
-    spread = np.einsum("pg...,g->p...", group_spreads, groups.sizes / n)
+    spread = groups.average(group_spreads)
     fields = histograms.fields(ensemble, failures.count > 0)
     fields |= moment_fields(ensemble, mean[:, :-1], spread, stderr[:, :-1], cross)
     group_means = _spread_out(level.group_means()[:, :, 0, :-1], mean[:, :-1], inflation)
