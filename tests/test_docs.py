@@ -17,12 +17,12 @@ LAYERS = [
     {"errors", "version"},
     {"method", "atomic"},
     {"network"},
-    {"checks"},
+    {"checks", "observation"},
     {"results"},
     {"execution"},
     {"sampling", "theory"},
     {"analysis"},
-    {"questions"},
+    {"questions", "filtering"},
     {"fitting", "models"},
 ]
 

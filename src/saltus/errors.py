@@ -1,11 +1,12 @@
 """What can go wrong: the exceptions, the warning and the status codes."""
 
+import contextlib
 import difflib
 import enum
 import importlib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -31,6 +32,19 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("saltus."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def caught_doubts() -> Iterator[list[str]]:
+    """Hold back each `AccuracyWarning`. The list has their texts when the block has ended."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        yield doubts
+    for one in caught or ():
+        if one.category is not AccuracyWarning:
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+        elif str(one.message) not in doubts:
+            doubts.append(str(one.message))
 
 
 class Status(enum.IntEnum):
@@ -59,6 +73,8 @@ class Status(enum.IntEnum):
     """More probability left the state space than the tolerance allows."""
     INVALID_TIMES = 11
     """Traced output times were negative, NaN or out of order."""
+    UNDEFINED_NOISE = 12
+    """An observed expression, or the scale of its noise, had a value that the noise cannot take."""
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

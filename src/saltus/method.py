@@ -19,6 +19,7 @@ class Feature(enum.Enum):
     STATISTICS = "answer statistics"
     STATIONARY = "answer stationary"
     FIRST_PASSAGE = "answer first_passage"
+    LIKELIHOOD = "follow the fluctuations of one trajectory"
     VARIANCE = "give variances"
     DISTRIBUTION = "give a distribution"
     GIVEN = "condition on given"

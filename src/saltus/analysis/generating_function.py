@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 
 from saltus.checks import check_support, checked_times
 from saltus.errors import ModelError, Status, check_names, first_failure
-from saltus.network.analysis import varies_smoothly
+from saltus.network.analysis import structure, varies_smoothly
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, is_traced, make_sweep
 from saltus.theory.contract import Answer, Inputs, Params, Request, Solver
-from saltus.theory.driver import ask, structure
+from saltus.theory.driver import ask
 from saltus.theory.markov.long_run import Solution
 from saltus.theory.master.evolution import TimedLaw, evolve
 from saltus.theory.master.method import MasterEquation, checked_method

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from saltus.analysis.relaxation import classes_of, is_reversible, slowest_rates
 from saltus.checks import check_autonomous, check_support, whole_number
 from saltus.errors import ModelError, Status, warn
+from saltus.network.analysis import structure
 from saltus.network.counters import for_long_run
 from saltus.network.network import Network
 from saltus.network.sweep import make_sweep
 from saltus.results.named import Named
 from saltus.theory.contract import Answer, Inputs, LongRun, Solver
-from saltus.theory.driver import failure, structure, trials_of
+from saltus.theory.driver import failure, trials_of
 from saltus.theory.markov.chain import Graph, Space, adjacency
 from saltus.theory.master.bounds import is_walker
 from saltus.theory.master.method import MasterEquation, checked_method

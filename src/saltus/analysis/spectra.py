@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from saltus.checks import check_autonomous, check_support, checked_vector
 from saltus.errors import ModelError, Status, first_failure
+from saltus.network.analysis import structure
 from saltus.network.counters import for_long_run
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, make_sweep
@@ -20,7 +21,7 @@ from saltus.results.base import Result, array, origin, record
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
 from saltus.theory.contract import Answer, Inputs, Request, Solver
-from saltus.theory.driver import ask, structure
+from saltus.theory.driver import ask
 from saltus.theory.moments.equations import LinearNoiseEquations, RateEquations
 from saltus.theory.moments.method import LinearNoise
 from saltus.theory.moments.steady_state import eigenvalues, jacobian

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 from saltus.method import Feature
@@ -43,6 +44,15 @@ def features(network: Network) -> dict[Feature, str]:
         if any(k in network.params and uses_species(v, network) for k, v in event.assignments):
             found.setdefault(Feature.RANDOM_PARAMETERS, repr(event))
     return found
+
+
+@functools.lru_cache(maxsize=64)
+def structure(network: Network) -> Network:
+    """`network` without its default values, so that all that differ only in those compile once.
+
+    The values reach a solver as arguments. A default that was read instead would show as NaN.
+    """
+    return network.replaced(params=dict.fromkeys(network.params, math.nan), init={})
 
 
 def uses_species(expr: Expr, network: Network) -> bool:

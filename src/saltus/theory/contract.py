@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -19,6 +20,7 @@ from saltus.method import Feature, Method
 from saltus.network.expression import Expr, call
 from saltus.network.network import Network
 from saltus.network.sweep import Sweep, is_traced, standard_promotion
+from saltus.observation import DRAW, RUN, UNDEFINED_NOISE, Filtered, Readout, Rows
 
 if TYPE_CHECKING:
     from saltus.theory.sizing import Trials
@@ -29,7 +31,7 @@ Histograms: TypeAlias = tuple[tuple[str, int], ...]
 """(species, the largest count to tabulate)."""
 
 WHOLE_LAW = frozenset(
-    {Feature.STATISTICS, Feature.STATIONARY, Feature.FIRST_PASSAGE}
+    {Feature.STATISTICS, Feature.STATIONARY, Feature.FIRST_PASSAGE, Feature.LIKELIHOOD}
     | {Feature.VARIANCE, Feature.DISTRIBUTION, Feature.GIVEN}
     | {Feature.FORCING, Feature.TIMED_EVENTS}
 )
@@ -121,6 +123,29 @@ class Passage(Request[tuple[Arrivals, Array]]):
         return call("or", *self.until)
 
 
+@dataclasses.dataclass(frozen=True)
+class Filter(Request[tuple[Filtered, Array | None]]):
+    """(`Filtered` at each row of one run of the data, a draw of the last state if it `draws`).
+
+    `Inputs.extra` holds the `Rows` of all the runs, and `Inputs.times` is only a guide to them.
+    """
+
+    readout: Readout
+    ranks: bool = False
+    """Whether every prediction is wanted, with the rank of each value in it."""
+    draws: bool = False
+
+    advice: ClassVar[Mapping[Status, str]] = {Status.UNDEFINED_NOISE: UNDEFINED_NOISE}
+
+    def rows(self, inputs: "Inputs") -> Rows:
+        run = inputs.params[RUN].astype(int)
+        return jax.tree.map(lambda column: jnp.asarray(column)[run], inputs.extra)
+
+    def key(self, inputs: "Inputs") -> Array:
+        seed, run = (inputs.params[name].astype(np.uint32) for name in (DRAW, RUN))
+        return jax.random.fold_in(jax.random.key(seed), run)
+
+
 class Inputs(NamedTuple):
     """The numbers of one point of a sweep."""
 
@@ -192,6 +217,10 @@ class Theory(Method):
     def specialised_for_survival(self, sweep: Sweep, stuck: "Theory | None") -> "Theory":
         """The same for a first passage in finite time, after a fit by `stuck`, if any, failed."""
         return self.specialised(sweep)
+
+    def specialised_for_filter(self, sweep: Sweep, readout: Readout, rows: Rows) -> "Theory":
+        """The same for a `Filter`."""
+        return self.specialised(sweep, rows.times.max())
 
     def guide(self, network: Network) -> "Theory | None":
         """A cheaper method with variances, by which `fit` first comes near from a far guess."""

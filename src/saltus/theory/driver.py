@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from saltus.errors import SimulationError, Status, first_failure, warn
+from saltus.network.analysis import structure
 from saltus.network.evaluate import Numeric
 from saltus.network.events import ENDLESS_EVENTS
 from saltus.network.expression import Condition
@@ -110,15 +110,6 @@ def _law_fields(network: Network, answer: Answer[Moments]) -> dict[str, Any]:
     if "nodes" in fields:
         fields["nodes"] = Named.from_columns(network.species, fields["nodes"])
     return fields
-
-
-@functools.lru_cache(maxsize=64)
-def structure(network: Network) -> Network:
-    """`network` without its default values, so that all that differ only in those compile once.
-
-    The values reach a solver as arguments. A default that was read instead would show as NaN.
-    """
-    return network.replaced(params=dict.fromkeys(network.params, math.nan), init={})
 
 
 def ask(

@@ -12,6 +12,7 @@ from jax import Array
 
 from saltus.errors import Status
 from saltus.network.analysis import sets_counts
+from saltus.network.evaluate import Numeric
 from saltus.theory.contract import Answer, Arrivals, Inputs, Moments, Params
 from saltus.theory.fokker_planck import moving_mesh, scheme
 from saltus.theory.fokker_planck.domain import (
@@ -78,15 +79,18 @@ class MovingLaw(NamedTuple):
     diagnostics: Diagnostics
 
 
-Report: TypeAlias = Callable[[Setup, MovingLaw, Params, Array], T]
+Report: TypeAlias = Callable[[Setup, MovingLaw, Params, Array], tuple[MovingLaw, T]]
+"""As `observe` of the walk."""
 
 
 def statistics(setup: Setup, tolerance: Array, inputs: Inputs) -> Answer[Moments]:
-    def report(setup: Setup, state: MovingLaw, params: Params, t: Array) -> MeshLaw:
+    def report(
+        setup: Setup, state: MovingLaw, params: Params, i: Array
+    ) -> tuple[MovingLaw, MeshLaw]:
         mesh = Mesh.uniform(state.window, setup.cells)
-        return law_on_mesh(setup, state.region, mesh, state.law, params, t)
+        return state, law_on_mesh(setup, state.region, mesh, state.law, params, inputs.times[i])
 
-    fine, coarse, failures, need, _ = _on_two_meshes(setup, report, inputs)
+    fine, coarse, failures, need, _ = on_two_meshes(setup, report, inputs)
     failures[Status.UNPHYSICAL] = fine.undefined()
     return judged(fine.answer(), disagreement(fine, coarse), tolerance, failures, need)
 
@@ -94,8 +98,8 @@ def statistics(setup: Setup, tolerance: Array, inputs: Inputs) -> Answer[Moments
 def passage(
     setup: Setup, tolerance: Array, inputs: Inputs
 ) -> Answer[tuple[Arrivals | None, Array]]:
-    fine, coarse, failures, need, beyond_mesh = _on_two_meshes(
-        setup, lambda _, state, *__: (state.arrived, state.survival), inputs
+    fine, coarse, failures, need, beyond_mesh = on_two_meshes(
+        setup, lambda _, state, *__: (state, (state.arrived, state.survival)), inputs
     )
     arrivals, error, doubts = None, largest(fine[1] - coarse[1]), {}
     if (row := inputs.extra) is not None:
@@ -105,7 +109,7 @@ def passage(
     return judged(Answer((arrivals, fine[1]), doubts=doubts), error, tolerance, failures, need)
 
 
-def _on_two_meshes(
+def on_two_meshes(
     setup: Setup, report: Report[T], inputs: Inputs
 ) -> tuple[T, T, dict[Status, Array], Array, Array]:
     """(fine reports, coarse reports, failures, the need of cells, outcomes beyond the mesh)."""
@@ -226,11 +230,19 @@ def _cross(setup: Setup, state: MovingLaw, crossing: Crossing) -> MovingLaw:
     state = state._replace(began=crossing.time, elapsed=zero, pace=zero + 1)
     if not (sets_counts(reduced.network) or (reduced.network.events and setup.boundaries)):
         return state._replace(region=region_of(setup, crossing.params, old.start, old.origin))
+    return moved(setup, state, crossing.jump, crossing.params, crossing.time)
+
+
+def moved(
+    setup: Setup, state: MovingLaw, jump: Callable[[Array], Numeric], params: Params, t: Array
+) -> MovingLaw:
+    """The law once `jump` has moved the counts at every node, on a mesh that holds it."""
+    reduced, old = setup.reduced, state.region
     nodes = Mesh.uniform(state.window, setup.cells).nodes().reshape(state.law.size, -1)
-    counts = crossing.jump(old.origin + nodes @ reduced.link.T)
+    counts = jnp.asarray(jump(old.origin + nodes @ reduced.link.T))
     mass, points = state.law.ravel(), counts[:, reduced.independent]
     mean = mass @ counts
-    region = region_of(setup, crossing.params, old.start, reduced.origin(mean))
+    region = region_of(setup, params, old.start, reduced.origin(mean))
     distance = points @ region.normals.T + region.offsets
     # The law must still lie on one plane: an event may change a conserved total, but not spread it.
     stray = jnp.abs(reduced.origin(counts - mean)).max(axis=1) > 0.01 + 1e-5 * mean.max()
@@ -238,7 +250,7 @@ def _cross(setup: Setup, state: MovingLaw, crossing: Crossing) -> MovingLaw:
         stray |= (boundary.op == "==") & (distance[:, wall] < -0.5)
     bad = mass.sum(where=stray | ~(counts > -0.5).all(axis=1))
     outcome = outcome_where(setup, distance <= 0).reshape(state.law.shape)
-    state = _collect(setup, state, outcome, crossing.time)
+    state = _collect(setup, state, outcome, t)
     ends = jnp.stack([points.min(axis=0), points.max(axis=0)])
     # What a wall was holding needs room on both sides once a dose has lifted it off.
     crowded = mass @ (points == ends[:, None]) > moving_mesh.TAIL

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.ndimage import map_coordinates
 from jax.typing import ArrayLike
 
 from saltus.theory.contract import Answer, Moments, Params
@@ -95,6 +96,15 @@ class Mesh(NamedTuple):
         for at, part in corners:
             law = law.at[at].add(part)
         return law
+
+    def resampled(self, law: Array, other: "Mesh") -> Array:
+        """The part of `law` that lies on another uniform mesh. What sits on a wall stays there."""
+        density, (low, high) = _off_the_walls(law / self.cell_sizes()), other.window
+        places = (other.nodes() - self.window[0]) / jnp.stack([gap[0] for gap in self.gaps])
+        spread = map_coordinates(density, list(jnp.moveaxis(places, -1, 0)), order=1)
+        inside = ((self.nodes() >= low) & (self.nodes() <= high)).all(axis=-1)
+        rest = jnp.where(inside, law - density * self.cell_sizes(), 0.0)
+        return jnp.maximum(spread * other.cell_sizes() + other.deposit(self.nodes(), rest), 0.0)
 
     def at_open_edge(self, region: Region) -> Array:
         """The nodes at which the mesh ends although the region goes on."""

@@ -8,12 +8,15 @@ from jax.typing import ArrayLike
 
 from saltus.checks import whole_number
 from saltus.errors import ModelError, Status
+from saltus.network.analysis import structure
 from saltus.network.network import Network
 from saltus.network.sweep import Overrides, Sweep
+from saltus.observation import Readout, Rows
 from saltus.results.named import Named, Pairs
-from saltus.theory.contract import WHOLE_LAW, LongRun, Passage, Request, Theory, TimeCourse
-from saltus.theory.driver import NO_TIMES, structure, trials_of
+from saltus.theory.contract import WHOLE_LAW, Filter, LongRun, Passage, Request, Theory, TimeCourse
+from saltus.theory.driver import NO_TIMES, trials_of
 from saltus.theory.fokker_planck.domain import Setup, absorbing_boundaries, reduced_coordinates
+from saltus.theory.fokker_planck.filter import check_baselines
 from saltus.theory.fokker_planck.scheme import jump_moment
 from saltus.theory.fokker_planck.solver import Resolution, first_try, refined
 from saltus.theory.sizing import Trials
@@ -105,6 +108,8 @@ class FokkerPlanck(Theory):
     def discretise(self, request: Request, trials: Trials) -> list[Resolution]:
         """One number of cells for the whole sweep, so that its results have one shape."""
         solver = self._default(request)
+        if isinstance(request, Filter):
+            check_baselines(request)
         if trials.traced:
             return [self._for_tracing(solver, request, trials)]
         solver = first_try(solver, request, trials.distinct(), self.cells is None)
@@ -116,7 +121,16 @@ class FokkerPlanck(Theory):
     def specialised(self, sweep: Sweep, times: ArrayLike | None = None) -> "FokkerPlanck":
         """With the number of cells fixed. Where they lie still follows the parameters."""
         request = (LongRun if times is None else TimeCourse)(structure(sweep.network))
-        trials = trials_of(self, request, sweep, NO_TIMES if times is None else times)
+        return self._fixed(
+            request, trials_of(self, request, sweep, NO_TIMES if times is None else times)
+        )
+
+    def specialised_for_filter(self, sweep: Sweep, readout: Readout, rows: Rows) -> "FokkerPlanck":
+        request = Filter(structure(sweep.network), readout)
+        check_baselines(request)
+        return self._fixed(request, trials_of(self, request, sweep, rows.times.max(axis=0), rows))
+
+    def _fixed(self, request: Request, trials: Trials) -> "FokkerPlanck":
         first, *more = self._for_tracing(self._default(request), request, trials).setup.cells
         return dataclasses.replace(self, cells=(first, more[0]) if more else first)
 

@@ -67,7 +67,7 @@ def plan_step(
     centre, speed = _average(law, mesh.nodes()), _average(law, drift)
     step, speed = _smooth_step(setup, region, params, centre, speed, width / SIGMAS, t, step)
 
-    target = _support(mesh, law)
+    target = support(mesh, law)
     wanted = window + jnp.minimum(step * haste, 1.0) * (target - window) + step * speed
     held = jnp.stack([target[0] <= region.low, target[1] >= region.high]) & (window == region.box)
     return step, jnp.where(held, region.box, wanted)
@@ -107,7 +107,7 @@ def _average(weights: Array, values: Array) -> Array:
     return jnp.tensordot(weights, values, weights.ndim) / weights.sum()
 
 
-def _support(mesh: Mesh, law: Array) -> Array:
+def support(mesh: Mesh, law: Array) -> Array:
     """The window that the law would fill. Interpolation keeps it from jumping a cell at a time."""
 
     def tail_end(mass: Array, nodes: Array) -> Array:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from saltus.errors import Status
-from saltus.theory.contract import Answer, Inputs, Params, Passage, Request, precision
+from saltus.theory.contract import Answer, Filter, Inputs, Params, Passage, Request, precision
 from saltus.theory.fokker_planck import evolution, long_run
 from saltus.theory.fokker_planck.domain import Setup, region_of
+from saltus.theory.fokker_planck.filter import forward_filter
 from saltus.theory.sizing import SweepPoint, Trials, stacked
 
 MOST_CELLS = 2**16
@@ -37,6 +38,8 @@ class Resolution:
     def solve(self, request: Request, inputs: Inputs) -> Answer:
         setup = dataclasses.replace(self.setup, reduced=self.setup.reduced.copied())
         tolerance, passage = jnp.asarray(self.tolerance), isinstance(request, Passage)
+        if isinstance(request, Filter):
+            return forward_filter(request, setup, tolerance, inputs)
         if request.endless:
             endless = long_run.passage if passage else long_run.stationary
             return endless(setup, tolerance, inputs.params, inputs.start)

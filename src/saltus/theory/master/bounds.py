@@ -7,7 +7,7 @@ not accuracy: the probability that leaves the box is measured.
 import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from saltus.errors import SimulationError
 from saltus.network.analysis import assigned_params, sets_counts, varies_smoothly
 from saltus.network.counts import is_count
-from saltus.network.evaluate import Values, evaluate, holds
+from saltus.network.evaluate import Numeric, Values, evaluate, holds
 from saltus.network.expression import Expr
 from saltus.network.kinetics import laws_of, named_values
 from saltus.network.network import Network
@@ -206,22 +206,38 @@ class Box(NamedTuple):
         return np.asarray(((counts >= self.low) & (counts <= self.high)).all(axis=-1))
 
 
-def explore(point: SweepPoint, box: Box, wall: Expr | None, limit: int) -> Graph | None:
+def explore(
+    point: SweepPoint,
+    box: Box,
+    wall: Expr | None,
+    limit: int,
+    resets: Sequence[Callable[[np.ndarray], Numeric]] = (),
+) -> Graph | None:
     """The states in `box` that the start leads to, or None if there are more than `limit`.
 
-    The search does not go on from states at which `wall` holds.
+    The search does not go on from states at which `wall` holds. `resets` may move the counts at
+    any time, within the box.
     """
     movable = not point.guessed.isdisjoint(point.network.species)
     if wall is not None and (movable or not is_certain(wall, uncertain(point))):
         wall = None
     search = _Exploration(point, box, wall, limit)
-    search.spread(point.start[None])
+
+    def spread(counts: np.ndarray) -> None:
+        done = len(search.found)
+        search.spread(counts)
+        while resets and done < len(search.found) and len(search.seen) <= limit:
+            new, done = np.concatenate(search.found[done:]), len(search.found)
+            if len(new):
+                search.spread(np.concatenate([reset(new) for reset in resets]))
+
+    spread(point.start[None])
     for stretch in range(len(point.stretches) if sets_counts(point.network) else 0):
         if len(search.seen) <= limit:
             moved = after_events(point, stretch, np.concatenate(search.found))
             moved = np.round(moved[is_count(moved).all(axis=-1)])
             search.cut |= not box.holds(moved).all()
-            search.spread(moved[box.holds(moved)])
+            spread(moved[box.holds(moved)])
     if len(search.seen) > limit:
         return None
     counts = np.concatenate(search.found)

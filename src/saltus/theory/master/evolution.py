@@ -13,7 +13,7 @@ from saltus.network.counts import is_count
 from saltus.network.expression import Expr
 from saltus.network.kinetics import named_values
 from saltus.theory.contract import Params
-from saltus.theory.markov.chain import Chain
+from saltus.theory.markov.chain import Chain, Space
 from saltus.theory.markov.long_run import Solution
 from saltus.theory.master import propagate
 from saltus.theory.master.propagate import Flow
@@ -54,28 +54,44 @@ def evolve(
     until: Sequence[Expr] = (),
 ) -> Solution[T]:
     """`observe(progress, params)` at each of the sorted `times`."""
-    zero, none = jnp.zeros((), problem.law.dtype), jnp.zeros(len(until), problem.law.dtype)
-    start = TimedLaw(zero, problem.law, 0 * problem.law, none, none, zero, jnp.int32(Status.OK))
-    if is_smooth(problem.network):
-        start = _collect(start, outcomes_at(problem, until, problem.params))
-
-    def cross(now: TimedLaw, crossing: Crossing) -> TimedLaw:
-        now = _after_events(problem, crossing, now) if sets_counts(problem.network) else now
-        return _collect(now._replace(step=zero), outcomes_at(problem, until, crossing.params))
-
     seen, end, status = Timeline(problem.network, problem.params, times[-1]).walk(
         times,
-        start,
-        advance=lambda now, stretch, t: _advance(problem, until, stretch, now, t),
-        cross=cross,
-        observe=lambda now, params, _: observe(_tidied(now), params),
+        at_start(problem, until),
+        advance=lambda now, stretch, t: advanced(problem, until, stretch, now, t),
+        cross=lambda now, crossing: crossed(problem, crossing, now, until),
+        observe=lambda now, params, _: (now, observe(_tidied(now), params)),
         going=lambda now: now.status == Status.OK,
     )
     lost = _tidied(end).lost
     return Solution(seen, lost.sum(), lost, first_failure((True, status), (True, end.status)))
 
 
-def _advance(
+def at_start(problem: Problem, until: Sequence[Expr] = ()) -> TimedLaw:
+    zero, none = jnp.zeros((), problem.law.dtype), jnp.zeros(len(until), problem.law.dtype)
+    start = TimedLaw(zero, problem.law, 0 * problem.law, none, none, zero, jnp.int32(Status.OK))
+    if is_smooth(problem.network):
+        return _collect(start, outcomes_at(problem, until, problem.params))
+    return start
+
+
+def crossed(
+    problem: Problem, crossing: Crossing, now: TimedLaw, until: Sequence[Expr] = ()
+) -> TimedLaw:
+    if sets_counts(problem.network):
+        now = moved_to(problem.space, whole(crossing.jump(problem.space.counts)), now)
+    outcomes = outcomes_at(problem, until, crossing.params)
+    return _collect(now._replace(step=jnp.zeros_like(now.step)), outcomes)
+
+
+def accuracy(problem: Problem) -> Array:
+    """The error that a span of time may leave in a probability."""
+    if not (varies_smoothly(problem.network) or problem.plan.stiff):
+        return jnp.asarray(propagate.SKIPPED_WEIGHT)
+    floor = 100 * jnp.finfo(problem.law.dtype).eps
+    return jnp.maximum(jnp.minimum(problem.tolerance, 1e-6), floor)
+
+
+def advanced(
     problem: Problem, until: Sequence[Expr], stretch: Stretch, now: TimedLaw, t: Array
 ) -> TimedLaw:
     outcomes = outcomes_at(problem, until, stretch.params)
@@ -129,8 +145,9 @@ def _flow(
         step, order, most = propagate.laguerre_step(chain(0.0), plan.block), 12, MAX_IMPLICIT_STEPS
     cautious = 1 / jnp.maximum(chain(0.0).exit.max(), 1.0)
     first = jax.lax.stop_gradient(jnp.where(now.step > 0, now.step / length, cautious))
-    accuracy = jnp.maximum(jnp.minimum(problem.tolerance, 1e-6), 100 * jnp.finfo(span.dtype).eps)
-    flow, finished, h = propagate.adaptive(step, order, shorten, now.law, first, accuracy, most)
+    flow, finished, h = propagate.adaptive(
+        step, order, shorten, now.law, first, accuracy(problem), most
+    )
     return flow, finished, jnp.where(span > 0, h * length, now.step)
 
 
@@ -144,9 +161,8 @@ def _collect(now: TimedLaw, outcomes: Array) -> TimedLaw:
     )
 
 
-def _after_events(problem: Problem, crossing: Crossing, now: TimedLaw) -> TimedLaw:
-    space = problem.space
-    moved = whole(crossing.jump(space.counts))
+def moved_to(space: Space, moved: Array, now: TimedLaw) -> TimedLaw:
+    """The law once each state has been sent to its row of `moved`."""
     valid = is_count(moved, jnp).all(axis=1)
     targets = locate(space, jnp.round(moved))
     kept = valid & (targets >= 0)

@@ -1,7 +1,7 @@
 """The method `MasterEquation`: its settings, and what it supports."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +14,8 @@ from saltus.network.network import Network
 from saltus.network.sweep import Sweep
 from saltus.theory.contract import WHOLE_LAW, LongRun, Request, Theory
 from saltus.theory.master.bounds import unbounded
-from saltus.theory.master.sizing import Sizer
+from saltus.theory.master.filter import Bridges
+from saltus.theory.master.sizing import Sizer, bridges_for
 from saltus.theory.master.solver import Truncation
 from saltus.theory.moments.method import LinearNoise
 from saltus.theory.sizing import SweepPoint, Trials, known
@@ -76,10 +77,11 @@ class MasterEquation(Theory):
             typical=tuple((k, _finite(v, f"typical[{k!r}]")) for k, v in typical),
         )
 
-    def discretise(self, request: Request, trials: Trials) -> list[Truncation]:
-        solvers = [
-            self.sizer(request, trials, p).run() for p in trials.distinct(dict(self.typical))
-        ]
+    def discretise(self, request: Request, trials: Trials) -> Sequence[Truncation | Bridges]:
+        sizers = [self.sizer(request, trials, p) for p in trials.distinct(dict(self.typical))]
+        if bridges := bridges_for(sizers):
+            return bridges
+        solvers = [sizer.run() for sizer in sizers]
         if trials.traced:
             return [dataclasses.replace(solver, tolerance=self.tolerance) for solver in solvers]
         return solvers

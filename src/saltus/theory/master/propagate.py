@@ -19,6 +19,8 @@ from saltus.theory.markov.elimination import occupation
 from saltus.theory.timeline.steps import Controller, Stride, tsit5_step
 
 NEGLIGIBLE_WEIGHT = 1e-30
+SKIPPED_WEIGHT = 1e-19
+"""Of the terms more than nine standard deviations before the mean, which are not added."""
 LAGUERRE_TERMS, LAGUERRE_SPAN = 20, 5.0
 
 

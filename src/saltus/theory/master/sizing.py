@@ -4,8 +4,10 @@ A cost model then chooses between explicit and implicit time steps.
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +15,13 @@ from saltus.errors import ModelError, SimulationError, Status
 from saltus.network.analysis import sets_counts, varies_smoothly
 from saltus.network.expression import names_in
 from saltus.network.rate_matrix import Transitions
+from saltus.observation import RUN, Readout, Rows
 from saltus.theory.conservation import reduction
-from saltus.theory.contract import Answer, LongRun, Request
+from saltus.theory.contract import Answer, Filter, LongRun, Request
 from saltus.theory.markov.chain import Graph, Space, banded, laid_out, rounded_up
 from saltus.theory.master import bounds
 from saltus.theory.master.bounds import Box, explore, is_dormant, is_walker
+from saltus.theory.master.filter import Bridges, bridged, exactly_seen
 from saltus.theory.master.solver import Truncation
 from saltus.theory.master.states import Plan, move_rates, moves_of, walker_graph
 from saltus.theory.sizing import SweepPoint, Trials, rows
@@ -54,6 +58,8 @@ class Sizer:
         self.capped = np.isfinite(self.caps)
         self.runaway = np.zeros_like(self.capped)
         self.extent: bounds.Extent | None = None
+        self.readout = self.request.readout if isinstance(self.request, Filter) else None
+        self.baselines = dict(self.readout.baselines if self.readout else ())
         reactions, walker = network.reactions, is_walker(self.point)
         if isinstance(reactions, Transitions) and len(reactions) > MAX_MOVES and not walker:
             raise ModelError(
@@ -113,7 +119,8 @@ class Sizer:
 
     def first_box(self, free: np.ndarray, tails: float = 1.0) -> Box:
         """The initial bounds, with a share of their tails, but for `free` and capped species."""
-        open_ended = free | self.capped
+        copies = [name for name, source in self.baselines.items() if source]
+        open_ended = free | self.capped | np.isin(self.point.network.species, copies)
         if open_ended.all():
             return Box(np.zeros_like(self.caps), self.caps)
         least, most, low, high = self.extent = self.extent or self.initial_extent()
@@ -131,11 +138,42 @@ class Sizer:
         if self.request.endless or self.runaway.any():
             point = dataclasses.replace(point, times=np.zeros(0))
         extent = bounds.visited(point, wall)
+        if self.readout:
+            return self.around_the_data(self.readout, extent)
         return extent.including(settled) if self.long_run else extent
+
+    @property
+    def rows(self) -> Rows:
+        """Of the run that a filter follows here."""
+        return rows(cast(Rows, self.trials.extra), int(self.point.params[RUN]))
+
+    def around_the_data(self, readout: Readout, extent: bounds.Extent) -> bounds.Extent:
+        species, data = np.array(self.point.network.species), self.rows
+        for j, (name, source) in enumerate(readout.baselines):
+            if source is None:  # a counter that is reset gains only a share of its total
+                spans = np.diff(data.times[data.resets[:, j]], append=data.times[-1])
+                share = min(1.0, 2 * spans.max() / (data.times[-1] or 1.0))
+                shares, tail = np.where(species == name, share, 1.0), extent.high - extent.most
+                most = shares * extent.most
+                extent = extent._replace(most=most, high=most + np.sqrt(shares) * tail)
+        for name, seen in zip(readout.outputs, data.values.T, strict=True):
+            for value in (np.nanmin(seen), np.nanmax(seen)) if np.isfinite(seen).any() else ():
+                counts = np.where(species == name, max(value, 0.0), self.point.start)
+                extent = extent.including(counts, (species == name) * counts)
+        return extent
+
+    def explored(self, box: Box, limit: int) -> Graph | None:
+        resets = []
+        if self.readout and self.baselines:
+            reset = functools.partial(self.readout.reset, self.point.network)
+            resets = [
+                functools.partial(reset, due=due) for due in np.unique(self.rows.resets, axis=0)
+            ]
+        return explore(self.point, box, self.request.stop, limit, resets)
 
     def grow(self, box: Box, limit: int) -> tuple[Truncation | None, Box]:
         """Widen `box` until it suffices. Returns (None, box) once it holds over `limit` states."""
-        graph, rounds = explore(self.point, box, self.request.stop, limit), 0
+        graph, rounds = self.explored(box, limit), 0
         while graph is not None:
             layout = self.layout(graph)
             if self.point.traced and not (graph.cut and self.movable(box).any()):
@@ -149,7 +187,7 @@ class Sizer:
             narrow = box
             for share in (1.0, 0.2) if len(graph.counts) < SMALL else (0.4, 0.1):
                 box = self.widened(narrow, faces, share)
-                graph = explore(self.point, box, self.request.stop, limit)
+                graph = self.explored(box, limit)
                 if graph is not None or limit <= SMALL < self.max_states:
                     break
         return None, box
@@ -187,7 +225,7 @@ class Sizer:
         limit = max(limit, min(self.max_states, 2 * SMALL))
         for share, most in HEADROOM if self.point.guessed or is_dormant(self.point) else ():
             wider = self.widened(box, everywhere, share)
-            if graph := explore(self.point, wider, self.request.stop, int(min(most, limit))):
+            if graph := self.explored(wider, int(min(most, limit))):
                 return self.layout(graph)
         return None
 
@@ -223,7 +261,9 @@ class Sizer:
                 f"MasterEquation would need {jumps:.1e} steps on {states:,} states{point.where}. "
                 f"Ask for earlier times or pass stiff=True, or {ALTERNATIVES}."
             )
-        space = laid_out(graph, point.start, block, sets_counts(point.network))
+        space = laid_out(
+            graph, point.start, block, sets_counts(point.network) or any(self.baselines)
+        )
         plan = Plan(block, bool(stiff), max_steps, escapes, is_dormant(point))
         return Truncation(plan, space, self.tolerance)
 
@@ -248,6 +288,36 @@ class Sizer:
             f"MasterEquation found no stationary law{self.point.where}: {name} grows without "
             "bound. Use sl.statistics at finite times, or sl.first_passage."
         )
+
+
+def bridges_for(sizers: Sequence[Sizer]) -> list[Bridges] | None:
+    """A solver for each point, or one for all, if a filter can follow fewer states that way."""
+    request, point = sizers[0].request, sizers[0].point
+    network = point.network
+    if (
+        not isinstance(request, Filter)
+        or request.ranks
+        or not exactly_seen(network, request.readout)
+    ):
+        return None
+    if sizers[0].stiff or sizers[0].max_counts or point.traced & {*network.species}:
+        return None
+    if isinstance(network.reactions, Transitions) or bounds.unbounded(network).any():
+        return None
+    found: dict[tuple[float, ...], Bridges] = {}
+    keys = [(float(one.point.params[RUN]), *one.point.start) for one in sizers]
+    for key, sizer in dict(zip(keys, sizers, strict=True)).items():
+        # With every parameter taken as unknown, the states serve all points of this start.
+        anywhere = dataclasses.replace(sizer.point, traced=frozenset(network.params))
+        graph = explore(
+            anywhere, Box(np.zeros_like(sizer.caps), sizer.caps), None, sizer.most_states
+        )
+        spaces = graph and bridged(request, graph, anywhere.start, sizer.rows)
+        if not spaces:
+            return None
+        plan = Plan(0, False, int(min(1e9, MAX_WORK / spaces[1].shape[1])), False, False)
+        found[key] = Bridges(plan, *spaces, sizer.tolerance)
+    return [found[key] for key in (keys if len(found) > 1 else keys[:1])]
 
 
 def fastest_jumps(point: SweepPoint, graph: Graph) -> float:

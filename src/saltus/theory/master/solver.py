@@ -13,6 +13,7 @@ from saltus.errors import Status, first_failure
 from saltus.theory.contract import (
     Answer,
     Arrivals,
+    Filter,
     Inputs,
     LongRun,
     Moments,
@@ -30,6 +31,7 @@ from saltus.theory.markov.long_run import (
     stationary_law,
 )
 from saltus.theory.master.evolution import TimedLaw, evolve, outcomes_at
+from saltus.theory.master.filter import forward_filter
 from saltus.theory.master.states import (
     Plan,
     Problem,
@@ -61,14 +63,18 @@ class Truncation:
         space, law, status = placed(self.space, whole(inputs.start))
         tolerance = jnp.asarray(self.tolerance, law.dtype)
         problem = Problem(request.network, self.plan, space, law, inputs.params, tolerance)
-        found, fields = (solution or _SOLUTIONS[type(request)])(request, problem, inputs)
+        fields, doubts = dict[str, Array](), dict[str, Array]()
+        if isinstance(request, Filter):
+            found, doubts = forward_filter(request, problem, inputs)
+        else:
+            found, fields = (solution or _SOLUTIONS[type(request)])(request, problem, inputs)
         values, fields = found.values, {"lost_probability": found.lost} | fields
         if self.plan.dormant:
             values, fields = contained((values, fields), found.lost)
         status = first_failure(
             (True, status), (True, found.status), (~(found.lost <= tolerance), Status.TRUNCATED)
         )
-        return Answer(values, status, fields, feedback=(found.lost, found.spilled))
+        return Answer(values, status, fields, doubts, feedback=(found.lost, found.spilled))
 
 
 def _time_course(request: TimeCourse, problem: Problem, inputs: Inputs) -> Outcome:

@@ -6,6 +6,7 @@ branches, so under vmap the stiff one costs nothing unless some point needs it.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -198,6 +199,38 @@ def start_of(equations: RateEquations, inputs: Params) -> tuple[Array, Params]:
     }
 
 
+def walked(
+    equations: RateEquations,
+    order: int,
+    inputs: Jet,
+    times: Array,
+    tolerance: Tolerance,
+    observe: Callable[[Run, Jet, Array], tuple[Run, Jet]],
+) -> tuple[Jet, Array, Integrator]:
+    """The jet of what `observe(run, parameters, index)` sees at the times, a status, the solver."""
+    both = lift(functools.partial(start_of, equations), order)(inputs)
+    solver = Integrator(equations, order, part_of(both, order, 1), tolerance, times[-1])
+    run = solver.begin(part_of(both, order, 0), 1e-3 * times[-1])
+    seen, run, status = Timeline(equations.network, solver.plain_params, times[-1]).walk(
+        times,
+        solver.checked(run, 0.0) if is_smooth(equations.network) else run,
+        advance=lambda run, stretch, t: solver.advance(run, jnp.minimum(t, stretch.latest)),
+        cross=solver.cross,
+        observe=lambda run, _, index: observe(run, solver.params, index),
+        going=lambda run: run.status == Status.OK,
+        counts=lambda run: value_of(run.y, order)[: equations.species],
+    )
+    status = first_failure((True, status), (True, run.status))
+    return _behind_directions(seen, order), status, solver
+
+
+def _behind_directions(jet: Jet, order: int, directions: int = 0) -> Jet:
+    """A walk stacks its times in front, where a jet has its directions."""
+    if order == 0:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, directions), jet)
+    return tuple(_behind_directions(jet[k], order - 1, directions + k) for k in range(2))
+
+
 @dataclass(frozen=True)
 class Trajectory:
     """A solver for `differentiate`, whose answer is the state at each time."""
@@ -207,21 +240,11 @@ class Trajectory:
     def __call__(
         self, directions: Directions, inputs: Jet, tolerance: Tolerance
     ) -> tuple[Jet, Array]:
-        equations, order = self.equations, len(directions)
+        order = len(directions)
         times = value_of(inputs, order)[TIMES]
-        both = lift(functools.partial(start_of, equations), order)(inputs)
-        solver = Integrator(equations, order, part_of(both, order, 1), tolerance, times[-1])
-        run = solver.begin(part_of(both, order, 0), 1e-3 * times[-1])
-        states, run, status = Timeline(equations.network, solver.plain_params, times[-1]).walk(
-            times,
-            solver.checked(run, 0.0) if is_smooth(equations.network) else run,
-            advance=lambda run, stretch, t: solver.advance(run, jnp.minimum(t, stretch.latest)),
-            cross=solver.cross,
-            observe=lambda run, *_: run.y,
-            going=lambda run: run.status == Status.OK,
-            counts=lambda run: value_of(run.y, order)[: equations.species],
+        states, status, solver = walked(
+            self.equations, order, inputs, times, tolerance, lambda run, *_: (run, run.y)
         )
-        states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2), states)
 
         def follow_times(states: Array, inputs: Params) -> Array:
             drift = jax.vmap(solver.drift, (0, 0, None, 0))
@@ -229,4 +252,4 @@ class Trajectory:
 
         if any(TIMES in names for names in directions):
             states = lift(follow_times, order)(states, inputs)
-        return states, first_failure((True, status), (True, run.status))
+        return states, status

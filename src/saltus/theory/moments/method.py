@@ -17,8 +17,9 @@ from saltus.network.kinetics import named_values, propensity_expression
 from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.sweep import Sweep
-from saltus.theory.contract import Answer, Inputs, LongRun, Request, Theory
+from saltus.theory.contract import Answer, Filter, Inputs, LongRun, Request, Theory
 from saltus.theory.derivatives import differentiate
+from saltus.theory.moments import kalman
 from saltus.theory.moments.equations import GaussianEquations, LinearNoiseEquations, RateEquations
 from saltus.theory.moments.integrator import TIMES, Tolerance, Trajectory
 from saltus.theory.moments.steady_state import SteadyState
@@ -61,6 +62,8 @@ class MomentMethod(Theory):
         if isinstance(request, LongRun):
             y, status = self.steady_state(request.network, inputs)
             return Answer(equations.moments(0.0, y, params), status)
+        if isinstance(request, Filter) and isinstance(equations, LinearNoiseEquations):
+            return kalman.filtered(equations, request, inputs, self.tolerance(start, 10**6))
         values = named_values(request.network, start, params) | {TIMES: times}
         states, status = differentiate(Trajectory(equations), values, self.tolerance(start, 10**6))
         return Answer(
@@ -137,7 +140,7 @@ class LinearNoise(MomentMethod):
     """
 
     equations = LinearNoiseEquations
-    supports = _MEANS | {Feature.VARIANCE}
+    supports = _MEANS | {Feature.VARIANCE, Feature.LIKELIHOOD}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -148,7 +151,7 @@ class GaussianClosure(MomentMethod):
     """
 
     equations = GaussianEquations
-    supports = _MEANS | {Feature.VARIANCE}
+    supports = _MEANS | {Feature.VARIANCE, Feature.LIKELIHOOD}
 
     def advice(self, request: Request, status: Status) -> str | None:
         if status != Status.UNPHYSICAL:

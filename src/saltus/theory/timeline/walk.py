@@ -183,7 +183,7 @@ class Timeline:
         state: State,
         advance: Callable[[State, Stretch, Array], State],
         cross: Callable[[State, Crossing], State],
-        observe: Callable[[State, Params, Array], Seen],
+        observe: Callable[[State, Params, Array], tuple[State, Seen]],
         going: Callable[[State], Array] = lambda _: jnp.array(True),
         counts: Callable[[State], Array | None] = lambda _: None,
         start: Position | None = None,
@@ -193,27 +193,31 @@ class Timeline:
         Args:
             advance: carries the state to a time within a stretch.
             cross: carries it over a breakpoint, the first of which is time 0.
+            observe: takes the index of a time. Returns the state, which a filter updates, and
+                what is seen.
             going: false once the method has failed, or has nothing left to follow.
             counts: the state's counts, if it has definite ones.
             start: where the state is, if the method has itself crossed time 0.
         """
+        times, indices = jnp.asarray(times), jnp.arange(len(times), dtype=jnp.int32)
         if is_smooth(self.network):
             whole = Stretch(
                 self.params, jnp.zeros_like(self.t_end), jnp.full_like(self.t_end, jnp.inf)
             )
 
-            def visit(state: State, t: Array) -> tuple[State, Seen]:
-                state = advance(state, whole, t)
-                return state, observe(state, self.params, t)
+            def visit(state: State, index: Array) -> tuple[State, Seen]:
+                return observe(advance(state, whole, times[index]), self.params, index)
 
-            state, seen = jax.lax.scan(visit, state, times)
+            state, seen = jax.lax.scan(visit, state, indices)
             return seen, state, jnp.int32(Status.OK)
 
         def pass_over(walker: tuple[State, Position]) -> tuple[State, Position]:
             crossing, beyond = self.cross(walker[1], counts(walker[0]))
             return cross(walker[0], crossing), beyond
 
-        def reach(walker: tuple[State, Position], t: Array) -> tuple[tuple[State, Position], Seen]:
+        def reach(walker: tuple[State, Position], i: Array) -> tuple[tuple[State, Position], Seen]:
+            t = times[i]
+
             def leg(carry: tuple[State, Position, bool]) -> tuple[State, Position, bool]:
                 # A loop of one turn or none. Under vmap, a branch would always take both ways.
                 state, here = jax.lax.while_loop(lambda w: w[1].arrived, pass_over, carry[:2])
@@ -229,9 +233,10 @@ class Timeline:
             state, here, _ = jax.lax.while_loop(
                 lambda carry: carry[2] | carry[1].arrived, leg, (*walker, True)
             )
-            return (state, here), observe(state, {**self.params, **here.assigned}, t)
+            state, seen = observe(state, {**self.params, **here.assigned}, i)
+            return (state, here), seen
 
-        (state, here), seen = jax.lax.scan(reach, (state, start or self.start()), times)
+        (state, here), seen = jax.lax.scan(reach, (state, start or self.start()), indices)
         return seen, state, here.status
 
 
