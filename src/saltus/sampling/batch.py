@@ -64,6 +64,7 @@ class Batch:
     """Each parameter and initial count: one number, or one for each point of this batch."""
     per_trajectory: Mapping[str, np.ndarray | Distribution]
     """Initial values that override those: an array, or a law to draw from."""
+    first_stage: Stage = Stage()  # noqa: RUF009 (immutable)
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -129,43 +130,57 @@ class Batch:
         places: tuple[np.ndarray | int, ...] = (),
         output_rows: int = 0,
         least_rows: int = 0,
-        stage: Stage = Stage(),  # noqa: B008 (immutable)
+        stage: Stage | None = None,
     ) -> BatchResult:
         """Simulate the batch. `places` are the columns of `Chunk.places`."""
+        backend = backend_for(worker.platform, lowered.model)
+        chunk = self.chunk(lowered, max(backend.trajectories, least_rows), times, places, stage)
+
+        def inspect(endings: np.ndarray) -> None:
+            if endings[:, STATUS].any():
+                self.raise_failure(self.outcome(np.zeros(0), endings), times)
+
+        if monitor := self.method.monitor(lowered.model):
+            collector = Monitored(collector.step, collector, monitor)
+        loop, watch = Loop(collector, backend), inspect if self.raises else None
+        output, endings = run_kernel(loop, chunk, output_rows, worker, watch)
+        if monitor:
+            endings, reports = np.split(endings, [-2], axis=1)
+            np.maximum.at(self.stiffness, self.points, reports)
+        return self.outcome(output, endings)
+
+    def chunk(
+        self,
+        lowered: Lowered,
+        rows: int,
+        times: Sequence[float] | np.ndarray,
+        places: tuple[np.ndarray | int, ...] = (),
+        stage: Stage | None = None,
+    ) -> Chunk:
+        """The inputs of a kernel that has room for `rows` trajectories."""
         if times[-1] > LATEST:
             raise ModelError(f"a run must end by t = {LATEST:g}, got {times[-1]:g}.")
-        model = lowered.model
-        backend = backend_for(worker.platform, model)
-        rows = max(backend.trajectories, least_rows)
+        stage = stage or self.first_stage
         starts = (self.starts() if stage.state is None else stage.state).T
-        padding = power_of_two(max(len(times), 1024)) - len(times)
-        coefficients = lowered.coefficients(self.values)
+        padded, coefficients = (
+            np.zeros(power_of_two(max(len(times), 1024))),
+            lowered.coefficients(self.values),
+        )
+        padded[: len(times)] = times
         inputs: dict[str, Any] = dict(  # NumPy's here, and JAX's inside the kernel
             size=np.int32(len(self)),
             seed=seed_key(self.seed, stage.number),
             max_jumps=np.float64(self.max_jumps),
             start_time=np.float64(stage.time),
             fresh=np.bool(stage.number == 0),
-            times=np.pad(np.asarray(times, float), (0, padding)),
+            times=padded,
             time_count=np.int32(len(times)),
             ids=self._table(rows, 2, self.ids[::-1], np.uint32),
             starts=self._table(rows, len(starts), starts, float),
-            coefficients=self._table(rows, model.coefficients, coefficients, float),
+            coefficients=self._table(rows, len(coefficients), coefficients, float),
             places=self._table(rows, 3, places, np.int32),
         )
-
-        def inspect(endings: np.ndarray) -> None:
-            if endings[:, STATUS].any():
-                self.raise_failure(self._outcome(np.zeros(0), endings, len(starts)), times)
-
-        if monitor := self.method.monitor(model):
-            collector = Monitored(collector.step, collector, monitor)
-        loop, watch = Loop(collector, backend), inspect if self.raises else None
-        output, endings = run_kernel(loop, Chunk(**inputs), output_rows, worker, watch)
-        if monitor:
-            endings, reports = np.split(endings, [-2], axis=1)
-            np.maximum.at(self.stiffness, self.points, reports)
-        return self._outcome(output, endings, len(starts))
+        return Chunk(**inputs)
 
     def _table(
         self, rows: int, width: int, columns: Iterable[ArrayLike], dtype: type
@@ -175,10 +190,10 @@ class Batch:
             table[: len(self), k] = column
         return table
 
-    def _outcome(self, output: np.ndarray, endings: np.ndarray, variables: int) -> BatchResult:
+    def outcome(self, output: np.ndarray, endings: np.ndarray) -> BatchResult:
         # A lane runs past max_jumps to the end of its burst, which must not show.
         jumps = np.minimum(endings[:, JUMPS], self.max_jumps).astype(np.int64)
-        state, summary = np.split(endings[:, STATE:], [variables], axis=1)
+        state, summary = np.split(endings[:, STATE:], [len(variables_of(self.network))], axis=1)
         status = endings[:, STATUS].astype(np.int8)
         return BatchResult(output, status, jumps, endings[:, TIME], state, summary)
 
@@ -187,8 +202,11 @@ class Batch:
         if not (self.raises and outcome.status.any()):
             return
         k = int(np.flatnonzero(outcome.status)[0])
+        raise TrajectoryFailed(self.start + k, self.reason(outcome, k, times))
+
+    def reason(self, outcome: BatchResult, k: int, times: Sequence[float] | np.ndarray) -> str:
+        """Why trajectory `k` of the batch failed."""
         values = {name: v[k] if np.ndim(v) else v for name, v in self.values.items()}
         values |= dict(zip(variables_of(self.network), outcome.state[k], strict=True))
         status, time, jumps = int(outcome.status[k]), float(outcome.time[k]), int(outcome.jumps[k])
-        reason = diagnose(self.network, status, values, time, times, jumps, self.max_jumps)
-        raise TrajectoryFailed(self.start + k, reason)
+        return diagnose(self.network, status, values, time, times, jumps, self.max_jumps)

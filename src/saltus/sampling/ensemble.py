@@ -24,7 +24,7 @@ from saltus.network.sweep import Overrides, Sweep, make_sweep
 from saltus.results.base import origin
 from saltus.results.named import Named
 from saltus.sampling.backend import Backend, backend_for
-from saltus.sampling.batch import Batch
+from saltus.sampling.batch import Batch, Stage
 from saltus.sampling.continuation import (
     overridden_params,
     with_spent_triggers,
@@ -63,6 +63,7 @@ class Ensemble:
     """The sweep's network, as it is run."""
     overridden: tuple[str, ...]
     """The parameters that events set, and that the call gave in `params=`."""
+    first_stage: Stage = Stage()  # noqa: RUF009 (immutable)
 
     @property
     def total(self) -> int:
@@ -130,6 +131,11 @@ class Ensemble:
                 ) from None
         warn_if_stiff(stiffness, self.sweep, self.method)
 
+    def point_batches(self) -> list[Batch]:
+        """One for each point of the sweep, for a caller that has a worker of its own."""
+        per_point = self._per_point()
+        return [self._batch(k, k + self.n, per_point) for k in range(0, self.total, self.n)]
+
     def _per_point(self) -> dict[str, np.ndarray]:
         sweep, whole = self.sweep, self.method.whole_counts
         starts = {s: sweep.start(s, whole) for s in self.network.species if s not in self.varied}
@@ -146,8 +152,8 @@ class Ensemble:
             else:
                 per_trajectory[name] = value
         own = {name: v[points] if np.ndim(v) else v for name, v in per_point.items()}
-        settings = self.n, self.seed, self.max_jumps, self.raises
-        return Batch(self.network, self.method, *settings, start, stop, own, per_trajectory)
+        settings = self.network, self.method, self.n, self.seed, self.max_jumps, self.raises
+        return Batch(*settings, start, stop, own, per_trajectory, self.first_stage)
 
     def _identity(self, per_point: Mapping[str, np.ndarray]) -> dict[str, object]:
         probes = np.linspace(0, 1, 1001)[1:-1]

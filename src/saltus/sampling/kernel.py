@@ -4,8 +4,9 @@ import functools
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,11 +23,18 @@ _LONG_PATH = 2**20
 _compiling = threading.Lock()
 
 
+def compiled(loop: Loop, inputs: object, output_rows: int, worker: Worker) -> tuple[Callable, Any]:
+    """`loop.run` for inputs of these shapes, and the state that it starts from."""
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), inputs)
+    with _compiling:
+        kernel, blank = _compiled(loop, shapes, output_rows, worker.device)
+    return kernel, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(
     loop: Loop, chunk: Chunk, output_rows: int, device: jax.Device
 ) -> tuple[jax.stages.Compiled, LoopState]:
-    """The kernel, and the shapes of its state."""
     shapes = loop.shapes(chunk, output_rows)
     here = jax.sharding.make_single_device_sharding(device)
     options = loop.backend.compiler_options
@@ -42,11 +50,16 @@ def _compiled(
         return _compiled(plain, chunk, output_rows, device)
 
 
-def _first_budget(loop: Loop) -> int:
-    """Steps that take some milliseconds. After them, the clock sets the size of a slice."""
+def budgets(loop: Loop, worker: Worker) -> Iterator[np.int64]:
+    """The steps of each slice. The first take some milliseconds, and then the clock sets them."""
     model = loop.collector.step.model
     cost = (1 + max(len(model.laws), model.species) // 8) * (100 if model.leaps else 1)
-    return max(2**21 // (loop.backend.lanes * cost), _LEAST_BUDGET)
+    budget = 2**21 / (loop.backend.lanes * cost)
+    while not worker.cancelled.is_set():
+        began, budget = time.perf_counter(), max(budget, _LEAST_BUDGET)
+        yield np.int64(budget)
+        budget *= min(SLICE_SECONDS / (time.perf_counter() - began), 8)
+    raise Cancelled
 
 
 def run_kernel(
@@ -57,30 +70,20 @@ def run_kernel(
     inspect: Callable[[np.ndarray], None] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The output, and each trajectory's ending. `inspect` sees the endings after every slice."""
-    device = worker.device
+    count, solo = int(chunk.size), -1
     with kernel_settings():
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), chunk)
-        with _compiling:
-            kernel, blank = _compiled(loop, shapes, output_rows, device)
-        count = int(chunk.size)
-        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
-        budget, solo = _first_budget(loop), -1
-        while True:
-            if worker.cancelled.is_set():
-                raise Cancelled
-            began = time.perf_counter()
-            state, chunk = kernel(state, chunk, np.int64(budget), np.int32(solo))
+        kernel, state = compiled(loop, chunk, output_rows, worker)
+        for budget in budgets(loop, worker):
+            state, chunk = kernel(state, chunk, budget, np.int32(solo))
             unfinished = count - int(state.issued) + np.count_nonzero(_phases(state) != EMPTY)
-            if int(state.spent) >= budget:
-                growth = SLICE_SECONDS / (time.perf_counter() - began)
-                budget = max(int(budget * min(growth, 8)), _LEAST_BUDGET)
             worker.report(1 - unfinished / count)
             if inspect is not None:
                 inspect(np.asarray(state.endings)[:count])
             if not unfinished:
-                return np.asarray(state.output), np.asarray(state.endings)[:count]
+                break
             if inspect is not None and loop.backend.few:
                 solo = _runaway_lane(state, count)
+    return np.asarray(state.output), np.asarray(state.endings)[:count]
 
 
 def _phases(state: LoopState) -> np.ndarray:
