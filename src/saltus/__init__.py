@@ -6,9 +6,13 @@ from saltus.analysis.generating_function import generating_function
 from saltus.analysis.generator import Generator, generator
 from saltus.analysis.spectra import Autocorrelation, Spectrum, autocorrelation, power_spectrum
 from saltus.errors import AccuracyWarning, ModelError, SimulationError, Status
+from saltus.fitting.bayes.result import Posterior
 from saltus.fitting.experiment import Experiment
 from saltus.fitting.fit import fit
+from saltus.fitting.inference.likelihood import Likelihood
 from saltus.fitting.inference.profile import Profile
+from saltus.fitting.likelihood import likelihood
+from saltus.fitting.posterior import posterior
 from saltus.fitting.result import Fit
 from saltus.network.network import Network
 from saltus.network.reaction import Event
@@ -46,6 +50,7 @@ __all__ = [
     "Generator",
     "Jumps",
     "Langevin",
+    "Likelihood",
     "LinearNoise",
     "MasterEquation",
     "MeanField",
@@ -54,6 +59,7 @@ __all__ = [
     "Path",
     "Paths",
     "PerTrajectory",
+    "Posterior",
     "Profile",
     "Sensitivity",
     "SimulationError",
@@ -70,8 +76,10 @@ __all__ = [
     "generating_function",
     "generator",
     "grid",
+    "likelihood",
     "load",
     "models",
+    "posterior",
     "power_spectrum",
     "sample_path",
     "sensitivity",

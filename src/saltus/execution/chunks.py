@@ -58,8 +58,8 @@ def chunk_size(job: Job, workers: int, saving: bool, elastic: bool) -> int:
 class Progress:
     """A progress bar, for runs that turn out to be long."""
 
-    def __init__(self, total: int, wanted: bool | None) -> None:
-        self.total = total
+    def __init__(self, total: int, wanted: bool | None, unit: str = "paths") -> None:
+        self.total, self.unit = total, unit
         self.bar: tqdm | None = None
         self.wanted = _someone_is_watching() if wanted is None else wanted
         self.due = time.monotonic() + (_PATIENCE if wanted is None else 0)
@@ -68,12 +68,15 @@ class Progress:
         if self.bar is None and self.wanted and time.monotonic() >= self.due:
             self.bar = self._open(int(done))
         if self.bar is not None:
+            self.bar.total = self.total
             self.bar.update(int(done) - self.bar.n)
 
     def _open(self, done: int) -> "tqdm":
         from tqdm.auto import tqdm
 
-        return tqdm(total=self.total, initial=done, unit=" paths", unit_scale=True, smoothing=0.05)
+        return tqdm(
+            total=self.total, initial=done, unit=f" {self.unit}", unit_scale=True, smoothing=0.05
+        )
 
     def close(self) -> None:
         if self.bar is not None:

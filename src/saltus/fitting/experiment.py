@@ -57,6 +57,8 @@ class Experiment:
             given = getattr(self, argument)
             if given is not None and not isinstance(given, Mapping):
                 raise ModelError(f"{argument} must be a dict from names to values, got {given!r}.")
+        if self.trajectory not in (None, True, False):
+            raise ModelError(f"trajectory must be True or False, got {self.trajectory!r}.")
 
 
 def observed_pairs(experiment: Experiment) -> dict[str, str]:
@@ -109,7 +111,7 @@ def _check_result(experiment: Experiment, *shared: Experiment) -> None:
     if not isinstance(data, Statistics | Stationary | FirstPassage):
         raise ModelError(
             "data must be a result of statistics, stationary or first_passage, a DataFrame, the "
-            f"path of a CSV file, or a list of these, got a {type(data).__name__}."
+            f"path of a CSV file or a workbook, or a list of these, got a {type(data).__name__}."
         )
     for option in _TABLE_OPTIONS:
         if any(getattr(source, option) is not None for source in (experiment, *shared)):
@@ -128,24 +130,31 @@ def _check_result(experiment: Experiment, *shared: Experiment) -> None:
         )
 
 
-def capture_names(experiments: list[Experiment]) -> set[str]:
-    given = [
-        e.capture.values() if isinstance(e.capture, Mapping) else [e.capture] for e in experiments
-    ]
-    return {name for chances in given for name in chances if isinstance(name, str)}
+def names_for(option: str, experiments: list[Experiment]) -> set[str]:
+    """The texts in an option that may be one value, or a dict of them by column."""
+    options = [getattr(experiment, option) for experiment in experiments]
+    given = [v for one in options for v in (one.values() if isinstance(one, Mapping) else [one])]
+    return {value for value in given if isinstance(value, str)}
 
 
 def with_readout_parameters(
-    network: Network, experiments: list[Experiment], guess: Collection[str]
+    network: Network, experiments: list[Experiment], free: Collection[str], argument: str
 ) -> Network:
-    """`network` with the unknowns that only `observe` or `capture` mentions, such as a scale."""
-    new = [name for name in guess if name not in (*network.outputs, *network.params)]
+    """`network` with the names that only the data uses, such as a gain or the size of the noise."""
+    runs = [experiment for experiment in experiments if experiment.trajectory]
+    given = [*free, *(name for experiment in runs for name in experiment.params or ())]
+    new = [name for name in given if name not in (*network.outputs, *network.params)]
     texts = [text for e in experiments for text in observed_pairs(e).values()]
     known = [*network.outputs, *network.params, *new]
     exprs = [parse_expression(k, known, "observe", network.labels, increase=True) for k in texts]
-    mentioned = {name for expr in exprs for name in names_in(expr)} | capture_names(experiments)
-    for name in guess:
+    mentioned = {name for expr in exprs for name in names_in(expr)}
+    mentioned |= names_for("capture", experiments) | names_for("sigma", runs)
+    mentioned |= {name for name in new if runs and str(name).startswith(("sigma_", "shape_"))}
+    for name in given:
         if name in network.observable_expressions or (name in new and name not in mentioned):
-            choices = [*network.params, *network.species]
-            raise ModelError(f"guess: {unknown_name(name, choices, 'parameter or species')}")
+            choices, where = (
+                [*network.params, *network.species],
+                argument if name in free else "params",
+            )
+            raise ModelError(f"{where}: {unknown_name(name, choices, 'parameter or species')}")
     return network.replaced(params=dict(network.params) | dict.fromkeys(new, 1.0))

@@ -3,16 +3,17 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from saltus.checks import whole_number
-from saltus.errors import AccuracyWarning, ModelError, SimulationError
-from saltus.fitting.data.from_result import from_passage, from_statistics
-from saltus.fitting.data.from_table import from_table
-from saltus.fitting.data.observations import Observations, Predictor
+from saltus.errors import AccuracyWarning, ModelError
+from saltus.fitting.data.capture import with_capture_bounds
+from saltus.fitting.data.from_runs import open_scales
+from saltus.fitting.data.observations import entries_of
+from saltus.fitting.data.reading import check_initial_counts, read_all
 from saltus.fitting.data.weights import reweighted
 from saltus.fitting.experiment import (
     Capture,
@@ -20,24 +21,21 @@ from saltus.fitting.experiment import (
     Origin,
     Settings,
     listed_experiments,
-    with_readout_parameters,
 )
 from saltus.fitting.inference.goodness import goodness, misfits
 from saltus.fitting.inference.uncertainty import Linearised
-from saltus.fitting.optimise.objective import Objective
-from saltus.fitting.optimise.search import Search, SearchResult
+from saltus.fitting.optimise.search import Search, SearchResult, explain_failure
 from saltus.fitting.optimise.trust_region import NEGLIGIBLE, Optimizer
 from saltus.fitting.optimise.unknowns import Bounds, make_unknowns, starting_points
 from saltus.fitting.result import Fit, summed_up
-from saltus.fitting.tables.table import is_table
-from saltus.network.expression import Call, names_in, walk
 from saltus.network.network import Network
-from saltus.results.records import FirstPassage
 from saltus.theory.contract import Theory, precision
 
 _FURTHER_STARTS = 16
 _SAME_END = 3
 _REWEIGHTINGS = 3
+_SCALE_RANGE = 1e4
+"""How far the size of a trajectory's noise may go from its first guess."""
 
 
 def fit(
@@ -92,22 +90,25 @@ def fit(
         max_steps: the most steps that each start may take.
     """
     _check(network, method, optimizer)
-    unknowns = make_unknowns(guess, bounds)
-    points = starting_points(unknowns, guess, starts)
-    reading: dict[str, Any] = {"observe": observe, "match": match, "params": params, "init": init}
-    reading |= {"time": time, "noise": noise, "sigma": sigma, "replicate": replicate}
-    reading |= {"trajectory": trajectory, "capture": capture, "origin": origin, "long": long}
-    experiments = listed_experiments(Experiment(data, **reading, decimal=decimal))
-    model = with_readout_parameters(network, experiments, guess)
+    reading = {k: v for k, v in locals().items() if k in Experiment.__dataclass_fields__}
+    names, shared = make_unknowns(guess, bounds).names, Experiment(**reading)
     with precision():
-        observations = [_observations(model, method, e, unknowns.names) for e in experiments]
+        _, observations = read_all(network, method, shared, names, "guess")
+        for one in observations:
+            check_initial_counts(one.predictor, names, "guess")
+        scales = open_scales(observations)
+        limits = {name: (size / _SCALE_RANGE, size * _SCALE_RANGE) for name, size in scales.items()}
+        guess = {**guess, **scales}
+        unknowns = make_unknowns(guess, {**(bounds or {}), **limits})
+        unknowns = with_capture_bounds(unknowns, listed_experiments(shared))
+        points = starting_points(unknowns, guess, starts)
         search = Search(observations, unknowns, optimizer, whole_number(max_steps, "max_steps"))
         first = search.run(points)
         found = _with_model_weights(first)
         if starts is None and optimizer is None and _looks_wrong(found, confirmed=False):
             found = _with_model_weights(_try_elsewhere(first, points[0]))
         if math.isnan(found.end.value):
-            _explain_failure(search.objective, points[0])
+            explain_failure(search, points[0], "fit")
         result = summed_up(network, found)
     for doubt in result.warnings:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
@@ -127,42 +128,6 @@ def _check(network: object, method: object, optimizer: object) -> None:
         raise ModelError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.05), got {optimizer!r}."
         )
-
-
-def _observations(
-    network: Network, method: Theory, experiment: Experiment, unknown: Collection[str]
-) -> Observations:
-    for argument in ("params", "init"):
-        for name in (name for name in getattr(experiment, argument) if name in unknown):
-            raise ModelError(f"{name!r} is both fitted (guess) and fixed ({argument}); choose one.")
-    read = from_passage if isinstance(experiment.data, FirstPassage) else from_statistics
-    read = from_table if is_table(experiment.data) else read
-    observations = read(network, method, experiment, unknown)
-    _check_initial_counts(observations.predictor, unknown)
-    for series in observations.series:
-        if not (np.isfinite(series.value).all() and np.isfinite(series.weight).all()):
-            raise ModelError(
-                f"data: the {series.title} is not finite everywhere. Simulate with a larger n, or "
-                "leave it out with observe= or match=."
-            )
-    return observations
-
-
-def _check_initial_counts(predictor: Predictor, unknown: Collection[str]) -> None:
-    """An unknown that sets an initial count must do so smoothly, or the gradient misses it."""
-    method = predictor.method
-    for name, species, expr in predictor.initial_unknowns(unknown):
-        if method.whole_counts:
-            raise ModelError(
-                f"guess: {name!r} sets the initial count of {species}, which is a whole "
-                f"number for {type(method).__name__}. Fit it with sl.LinearNoise(), or fix it."
-            )
-        rounded = [e for e in walk(expr) if isinstance(e, Call) and e.op in ("floor", "ceil")]
-        if any(name in names_in(e) for e in rounded):
-            raise ModelError(
-                f"guess: {name!r} sets the initial count of {species} through floor or ceil, "
-                f"which has no slope. Pass init={{{species!r}: ...}} with a smooth expression."
-            )
 
 
 def _try_elsewhere(best: SearchResult, guess: np.ndarray) -> SearchResult:
@@ -188,6 +153,8 @@ def _looks_wrong(found: SearchResult, confirmed: bool) -> bool:
         return True
     local = Linearised(found)
     size, _ = max(misfits(local))
+    if local.filterings:  # one-step predictions miss by the process's own noise, however large
+        return not confirmed and goodness(local).p_value < 0.01
     if local.basis.shape[1] < local.free.sum() and goodness(local).poor:
         return True  # On a plateau, which many starts can agree on.
     if size <= (1e-3 if any(one.exact for one in local.data) else 0.03):
@@ -197,7 +164,7 @@ def _looks_wrong(found: SearchResult, confirmed: bool) -> bool:
 
 def _with_model_weights(found: SearchResult) -> SearchResult:
     """Fit again with the errors that the fitted model gives the data, until they settle."""
-    sampled = list(Linearised(found).experiments())
+    sampled = list(entries_of(found.search.data))
     for _ in range(_REWEIGHTINGS if found.end.converged else 0):
         data = [reweighted(one, found.evaluation.prediction[at]) for one, at in sampled]
         search = dataclasses.replace(found.search, data=data)
@@ -207,13 +174,3 @@ def _with_model_weights(found: SearchResult) -> SearchResult:
         again = search.run(found.end.point[None], found, approach=False)
         found = again._replace(steps=found.steps + again.steps, losses=found.losses)
     return found
-
-
-def _explain_failure(objective: Objective, guess: np.ndarray) -> None:
-    cause = "A matched statistic, or its gradient, is not finite there."
-    try:
-        for predictor in objective.predictors:
-            predictor.ask(objective.at(guess))
-    except SimulationError as error:
-        cause = str(error)
-    raise SimulationError(f"fit could not solve the model at any start. At the guess: {cause}")

@@ -6,7 +6,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, unknown_name
+from saltus.fitting.data.from_runs import Runs, open_scales
 from saltus.fitting.data.observations import Predictor, Series, Values, statistic_of
 from saltus.fitting.inference.approximations import Omissions
 from saltus.fitting.inference.goodness import Goodness, goodness, p_text, poor_fit
+from saltus.fitting.inference.likelihood import Likelihood, assembled
 from saltus.fitting.inference.profile import Profile, profile_side
 from saltus.fitting.inference.uncertainty import (
     Linearised,
@@ -24,9 +26,10 @@ from saltus.fitting.inference.uncertainty import (
     not_identifiable,
     uncertainty,
 )
-from saltus.fitting.optimise.objective import Objective
+from saltus.fitting.optimise.objective import ESTIMATED_SCALE, Objective, log_constant
 from saltus.fitting.optimise.search import SearchResult
 from saltus.network.network import Network
+from saltus.network.sweep import Sweep
 from saltus.results.base import Result, array, record, setting
 from saltus.results.canvas import Canvas
 from saltus.results.named import Named, Pairs
@@ -44,6 +47,7 @@ class FitState(NamedTuple):
     errors: Uncertainty
     temperature: float
     sources: Mapping[str, tuple[Predictor, Series]]
+    filtered: Likelihood | None
 
 
 @record
@@ -79,6 +83,17 @@ class Fit(Result):
     """Each entry's time, bin, sweep point and swept value; NaN for what it does not have."""
     swept: tuple[tuple[str, str], ...] = setting()
     """(series, the name of its swept value)."""
+    log_likelihood: float | None = array(default=None)
+    """At the estimates, with all its constants; None unless the fit is by a true likelihood."""
+    aic: float | None = array(default=None)
+    """Twice the number of things estimated, less twice `log_likelihood`. Lower is better."""
+
+    @property
+    def filtered(self) -> Likelihood:
+        """With `trajectory=True`, the hidden state and its predictions at the estimates."""
+        if (filtered := self._state("filtered").filtered) is None:
+            raise ModelError("filtered needs a fit with trajectory=True.")
+        return filtered
 
     @property
     def times(self) -> np.ndarray:
@@ -110,6 +125,8 @@ class Fit(Result):
             *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
             f"goodness of fit: {tested}, misfit {100 * self.misfit:.2g}%",
         ]
+        if self.log_likelihood is not None:
+            lines.append(f"log-likelihood: {self.log_likelihood:.6g}, AIC: {self.aic:.6g}")
         remarks = [
             f"matched: {', '.join(self.observed)}",
             *(f"note: {note}" for note in self.notes),
@@ -171,6 +188,8 @@ class Fit(Result):
         return vars(self)["_kept"]
 
     def _draw(self, canvas: Canvas) -> None:
+        if "_kept" in vars(self) and all(k.startswith("trajectory") for k in self.observed):
+            return self.filtered._draw(canvas)
         parts = {title: title.split(" of ", 1) for title in self.observed}
         kind = canvas.choice("kind", list(dict.fromkeys(kind for kind, _ in parts.values())))
         titles = {label: title for title, (other, label) in parts.items() if other == kind}
@@ -250,8 +269,17 @@ def summed_up(network: Network, found: SearchResult) -> Fit:
     for number, (one, entries) in enumerate(local.experiments(), 1):
         for series, at in one.split(entries):
             title = series.title + f" (experiment {number})" * (len(data) > 1)
-            sources[title], fitted[title] = (one.predictor, series), found.evaluation.prediction[at]
+            sources[title], fitted[title] = (one.predictor, series), local.prediction[at]
+    constants, likelihood = [log_constant(one) for one in data], dict[str, Any]()
+    if None not in constants:
+        total = np.float64(sum(filter(None, constants)) - found.end.value)
+        scales = sum(series.noise in ESTIMATED_SCALE for one in data for series in one.series)
+        likelihood = {"log_likelihood": total, "aic": 2 * (len(names) + scales - total)}
+    unseen = _unseen_noise(local, errors)
+    loose = errors.loose[np.linalg.norm(errors.loose[:, ~unseen], axis=1) > 0.3] * ~unseen
+    errors = dataclasses.replace(errors, loose=loose) if unseen.any() else errors
     fit = Fit(
+        **likelihood,
         network=network,
         method=local.method,
         shape=(),
@@ -266,8 +294,15 @@ def summed_up(network: Network, found: SearchResult) -> Fit:
         poor=quality.poor or omitted.unfit,
         p_value=np.float64(quality.p_value),
         misfit=np.float64(quality.misfit),
-        warnings=(*_doubts(local, errors, quality), *omitted.doubts),
-        notes=(*(note for one in data for note in one.notes), *omitted.notes),
+        warnings=(*_doubts(local, errors, quality, unseen), *omitted.doubts),
+        notes=(
+            *(note for one in data for note in one.notes),
+            *(
+                f"The data needs no noise of the kind that {k} sets."
+                for k in np.array(names)[unseen]
+            ),
+            *omitted.notes,
+        ),
         steps=found.steps,
         losses=np.array(found.losses),
         observed=Named({title: series.value for title, (_, series) in sources.items()}),
@@ -278,13 +313,27 @@ def summed_up(network: Network, found: SearchResult) -> Fit:
     sampled = any(one.factors or one.clusters is not None for one in data)
     known = errors.inflation[np.isfinite(errors.stderr)]
     temperature = float(known.mean()) if sampled and known.size else 1.0
-    vars(fit)["_kept"] = FitState(found, errors, temperature, sources)
+    filtered = None
+    if runs := [one for one in data if isinstance(one, Runs)]:
+        values = {k: np.asarray(v) for k, v in {**network.params, **fit.params}.items()}
+        sweep = Sweep(network, values, {k: values.pop(k) for k in fit.init}, ())
+        filtered = assembled(sweep, local.method, runs, [own.filtering for own in local.filterings])
+    vars(fit)["_kept"] = FitState(found, errors, temperature, sources, filtered)
     return fit
 
 
-def _doubts(fit: Linearised, errors: Uncertainty, quality: Goodness) -> Iterator[str]:
+def _unseen_noise(fit: Linearised, errors: Uncertainty) -> np.ndarray:
+    """Which unknowns are sizes of a noise that was not asked about, and is too small to see."""
+    scales = np.isin(fit.unknowns.names, list(open_scales(fit.data)))
+    return scales & (~fit.free | (errors.stderr > 1))
+
+
+def _doubts(
+    fit: Linearised, errors: Uncertainty, quality: Goodness, unseen: np.ndarray
+) -> Iterator[str]:
     """A sentence or two for each reason not to take the estimates at face value."""
     yield from (doubt for one in fit.data for doubt in one.doubts)
+    yield from dict.fromkeys(doubt for own in fit.filterings for doubt in own.doubts)
     if not fit.found.end.converged:
         limit = fit.found.search.max_steps
         cause = (
@@ -300,7 +349,7 @@ def _doubts(fit: Linearised, errors: Uncertainty, quality: Goodness) -> Iterator
         yield not_identifiable(errors.loose, fit.unknowns)
     if np.isnan(errors.stderr).any():
         yield "There are too few values to estimate their noise. Add data, or pass sigma=."
-    for name, at in itertools.compress(fit.found.estimates.items(), ~fit.free):
+    for name, at in itertools.compress(fit.found.estimates.items(), ~fit.free & ~unseen):
         yield f"{name} ended on its bound, {at:.6g}, where standard errors are only a rough guide."
 
 

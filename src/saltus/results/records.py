@@ -17,7 +17,7 @@ class Paths(Result):
     """Trajectories at fixed times, from `simulate`."""
 
     times: np.ndarray = array("time")
-    counts: Named[np.ndarray] = array("*", "trajectory", "time")
+    counts: Named[np.ndarray] = array("*", "trajectory", "time", by="species")
     """Integers (floats for `Langevin` and observables). After a failure: -1, or NaN."""
     jumps: np.ndarray = array("*", "trajectory")
     """Reactions fired; for `TauLeap` and `Langevin`, steps taken."""

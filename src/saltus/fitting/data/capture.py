@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, unknown_name
-from saltus.fitting.experiment import Experiment, capture_names
+from saltus.fitting.experiment import Experiment, names_for
 from saltus.fitting.optimise.unknowns import Unknowns
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Expr, Name, Number
@@ -78,7 +78,7 @@ def _check_chance(value: ArrayLike, what: str) -> None:
 
 def with_capture_bounds(unknowns: Unknowns, experiments: list[Experiment]) -> Unknowns:
     """With each capture that is fitted held to at most 1."""
-    chances = np.isin(unknowns.names, list(capture_names(experiments)))
+    chances = np.isin(unknowns.names, list(names_for("capture", experiments)))
     ceiling = unknowns.point(np.where(chances, 1.0, np.inf))
     return dataclasses.replace(unknowns, high=np.minimum(unknowns.high, ceiling))
 

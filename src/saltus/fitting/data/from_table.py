@@ -21,29 +21,25 @@ from saltus.fitting.data.observations import (
 from saltus.fitting.data.outputs import Outputs, with_outputs
 from saltus.fitting.data.weights import moment_weight
 from saltus.fitting.experiment import Experiment, Names, chosen_statistics
-from saltus.fitting.tables.measurements import Measurements
+from saltus.fitting.tables.measurements import MANY_CELLS, Measurements
 from saltus.method import Feature
 from saltus.network.analysis import assigned_params
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import Name, names_in, to_text
 from saltus.network.network import Network
+from saltus.observation import NOISES
 from saltus.theory.contract import Theory
-
-NOISES = ("gaussian", "poisson", "negative_binomial", "intrinsic", "binomial")
-_MANY_CELLS = 20
 
 
 def from_table(
     network: Network, method: Theory, experiment: Experiment, unknown: Collection[str]
 ) -> Observations:
-    if experiment.noise is not None and experiment.noise not in NOISES:
-        raise ModelError(f"noise: {unknown_name(experiment.noise, NOISES, 'kind of noise')}")
     rows = Measurements(network, experiment, unknown)
     outputs = with_outputs(network, rows.observed.values(), steady=rows.times is None)
     stochastic = Feature.VARIANCE in method.supports and experiment.sigma is None
     cells = stochastic and _are_cells(rows) and not outputs.formulas
     noise = experiment.noise or ("intrinsic" if cells else "gaussian")
-    _check_options(noise, rows, experiment)
+    check_options(noise, rows, experiment)
     kind = "stationary" if rows.times is None else "statistics"
     predictor = Predictor.under(
         outputs.network, *rows.fixed, method=method, kind=kind, times=rows.times
@@ -65,15 +61,21 @@ def from_table(
 
 
 def _are_cells(rows: Measurements) -> bool:
-    _, sizes = np.unique(np.stack([rows.point, rows.slot]), axis=1, return_counts=True)
-    return rows.not_a_count is None and bool(np.median(sizes) >= _MANY_CELLS)
+    return rows.not_a_count is None and rows.repeats >= MANY_CELLS
 
 
-def _check_options(noise: str, rows: Measurements, experiment: Experiment) -> None:
+def check_options(noise: str, rows: Measurements, experiment: Experiment) -> None:
+    if not isinstance(noise, str) or noise not in NOISES:
+        raise ModelError(f"noise: {unknown_name(noise, NOISES, 'kind of noise')}")
     for option, *needed in (("sigma", "gaussian"), ("match", "intrinsic", "binomial")):
         if getattr(experiment, option) is not None and noise not in needed:
             raise ModelError(f"{option} needs noise={needed[0]!r}, but the noise is {noise!r}.")
-    if noise in ("poisson", "negative_binomial", "binomial") and rows.not_a_count:
+    # The moments of single cells need not be those of counts.
+    if (
+        NOISES[noise].counts
+        and (experiment.trajectory or noise != "intrinsic")
+        and rows.not_a_count
+    ):
         raise ModelError(
             f"noise={noise!r} needs counts, whole numbers from 0 up, but {rows.not_a_count}. Use "
             "noise='gaussian' for other values."

@@ -29,6 +29,7 @@ MOMENTS = ("mean", "variance", "covariance")
 _MOST_FOR_COVARIANCES = 6
 _STATIC = {"static": True}
 
+Kind = Literal["statistics", "stationary", "first_passage", "increases", "trajectory"]
 Numbers = np.ndarray | float
 Values = Mapping[str, ArrayLike]
 """Of the unknowns, by name."""
@@ -74,9 +75,7 @@ class Predictor:
 
     network: Network = dataclasses.field(metadata=_STATIC)
     method: Theory = dataclasses.field(metadata=_STATIC)
-    kind: Literal["statistics", "stationary", "first_passage", "increases"] = dataclasses.field(
-        metadata=_STATIC
-    )
+    kind: Kind = dataclasses.field(metadata=_STATIC)
     """The question; for increases, `formulas` of the statistics at `times` and `since`."""
     options: tuple[tuple[str, object], ...] = dataclasses.field(default=(), metadata=_STATIC)
     """Further arguments, with a tuple of pairs for a dict."""
@@ -138,6 +137,21 @@ class Predictor:
         starts |= {k: self.network.parse(text, f"init[{k!r}]") for k, text in self.init_text}
         starts |= {k: Name(k) for k in self.network.species if k in unknown}
         return [(n, k, expr) for k, expr in starts.items() for n in names_in(expr) if n in unknown]
+
+    def sized(self, values: Values, stuck: "Predictor | None") -> "Predictor":
+        """With a method whose size suits `values`; `stuck` was used in a descent that failed."""
+        sweep = make_sweep(self.network, **self.overrides(values))
+        limited = self.times is not None or dict(self.options).get("t_max") is not None
+        if self.kind == "first_passage" and limited:
+            method = self.method.specialised_for_survival(sweep, stuck.method if stuck else None)
+        else:
+            method = self.method.specialised(sweep, self.times)
+        return dataclasses.replace(self, method=method)
+
+    def guide(self) -> "Predictor | None":
+        """For the guides alone, by a cheaper method, if there is one."""
+        method = None if self.kind == "first_passage" else self.method.guide(self.network)
+        return dataclasses.replace(self, method=method, options=()) if method else None
 
     def ask(self, unknown: Values, horizon: Array | None = None) -> Result:
         """The model's answer. Nothing after the `horizon` is solved for, so it cannot fail."""
@@ -222,6 +236,12 @@ class Observations:
         """Each series with its part of an array that has a value for every entry."""
         ends = itertools.accumulate((len(series.value) for series in self.series), initial=0)
         return zip(self.series, (entries[a:b] for a, b in itertools.pairwise(ends)), strict=True)
+
+
+def entries_of(data: Sequence[Observations]) -> Iterator[tuple[Observations, np.ndarray]]:
+    """Each experiment with the positions of its entries among those of all."""
+    sizes = [sum(len(series.value) for series in one.series) for one in data]
+    return zip(data, np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])), strict=True)
 
 
 def statistic_of(answer: Any, statistic: str, names: tuple[str, ...]) -> Array:

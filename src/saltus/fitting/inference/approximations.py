@@ -53,7 +53,8 @@ class Omissions:
         self.parts = [
             (one, entries)
             for one, entries in fit.experiments()
-            if not all(fit.is_perfect(*part) for part in one.split(entries))
+            if one.predictor.kind != "trajectory"
+            and not all(fit.is_perfect(*part) for part in one.split(entries))
         ]
         if fit.found.end.converged and not np.isnan(errors.stderr).any():
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saltus.fitting.data.from_runs import Runs
 from saltus.fitting.data.observations import CovarianceFactor, Observations, Series
 from saltus.fitting.inference.uncertainty import Linearised
 from saltus.fitting.optimise.objective import ESTIMATED_SCALE
@@ -24,7 +25,8 @@ class Goodness(NamedTuple):
 
 
 def goodness(fit: Linearised) -> Goodness:
-    tests = [p for one, at in fit.experiments() for p in _tests(fit, one, at) if not np.isnan(p)]
+    tests = [p for one, at in fit.experiments() for p in _tests(fit, one, at)]
+    tests = [p for p in (*tests, *(own.p_value for own in fit.filterings)) if not np.isnan(p)]
     # Bonferroni's bound, since experiments and columns are tested one by one.
     p_value = min(1.0, len(tests) * min(tests)) if tests else np.nan
     inexact = any(size > _EXACT_TOLERANCE for size, _ in misfits(fit, exact_only=True))
@@ -37,7 +39,7 @@ def misfits(fit: Linearised, exact_only: bool = False) -> Iterator[tuple[float, 
         for series, at in one.split(entries) if one.exact or not exact_only else ():
             # A covariance may be zero, and then its relative error means nothing.
             if series.statistic != "covariance" or one.series[0].statistic == "covariance":
-                error = np.linalg.norm(fit.residuals[at] * fit.scale[at])
+                error = np.linalg.norm(series.value - fit.prediction[at])
                 yield float(error / (np.linalg.norm(series.value) or 1.0)), series.title
 
 
@@ -50,7 +52,7 @@ def _tests(fit: Linearised, one: Observations, entries: np.ndarray) -> Iterator[
         yield _against_groups(residuals, fit.basis[entries], factors)
     elif one.clusters is not None:
         yield _between_replicates(fit, one, entries, one.clusters)
-    elif not one.exact:
+    elif not (one.exact or isinstance(one, Runs)):
         for series, at in parts:
             estimated = series.noise in ESTIMATED_SCALE
             yield (_against_own_noise if estimated else _against_known_noise)(fit, series, at)
@@ -154,6 +156,7 @@ def _against_own_noise(fit: Linearised, series: Series, at: np.ndarray) -> float
 def poor_fit(quality: Goodness, data: Sequence[Observations]) -> str:
     chance = "" if math.isnan(quality.p_value) else f" ({p_text(quality.p_value)})"
     counted = any(s.noise == "poisson" and s.statistic == "mean" for d in data for s in d.series)
+    counted |= any(isinstance(d, Runs) and d.predictor.readout.noise == "poisson" for d in data)
     suspect = (
         "The counts may vary more than Poisson counts do: try noise='negative_binomial'."
         if counted

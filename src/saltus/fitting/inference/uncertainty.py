@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from saltus.errors import ModelError
-from saltus.fitting.data.observations import Observations, Series
+from saltus.fitting.data.from_runs import Runs
+from saltus.fitting.data.observations import Observations, Series, entries_of
+from saltus.fitting.inference.one_step import Innovations, innovations
 from saltus.fitting.optimise.objective import ESTIMATED_SCALE
 from saltus.fitting.optimise.search import SearchResult
 from saltus.fitting.optimise.unknowns import Unknowns
@@ -29,8 +31,16 @@ class Linearised:
         self.method = self.data[0].predictor.method
         self.scale = np.sqrt(found.evaluation.variance)
         observed = np.concatenate([one.joined("value") for one in self.data])
-        self.residuals = (observed - found.evaluation.prediction) / self.scale
+        self.prediction = found.evaluation.prediction.copy()
+        self.residuals = (observed - self.prediction) / self.scale
         self.jacobian = found.evaluation.jacobian / self.scale[:, None]
+        self.filterings: list[Innovations] = []
+        for number, (one, at) in enumerate(self.experiments()):
+            if isinstance(one, Runs):
+                # Its values are set beside their predictions, and its curvature is kept apart.
+                self.filterings.append(own := innovations(found, number, at))
+                self.prediction[at], self.residuals[at] = own.predicted, own.scores
+                self.jacobian[at] = 0.0
 
     @functools.cached_property
     def basis(self) -> np.ndarray:
@@ -39,15 +49,16 @@ class Linearised:
 
     @functools.cached_property
     def restrained(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`_decompose` of the Jacobian, with one more row for each unknown on a bound.
+        """`_decompose` of the Jacobian, with rows for trajectories and for unknowns on a bound.
 
-        The slope that presses it there also keeps it from coming far back, which the curvature
+        The slope that presses one there also keeps it from coming far back, which the curvature
         does not show. The row is an observation whose 95% interval ends where the slope's does.
         """
         box, slope = self.unknowns, self.found.evaluation.loss.gradient
         precision = np.maximum(np.abs(slope), 2 / (box.high - box.low))
-        rows = np.diag(np.minimum(precision, 1e3 * np.linalg.norm(self.jacobian)))[~self.free]
-        return _decompose(np.vstack([self.jacobian, rows]))
+        known = np.vstack([self.jacobian, *(own.information for own in self.filterings)])
+        rows = np.diag(np.minimum(precision, 1e3 * np.linalg.norm(known)))[~self.free]
+        return _decompose(np.vstack([known, rows]))
 
     @functools.cached_property
     def influence(self) -> np.ndarray:
@@ -61,8 +72,7 @@ class Linearised:
 
     def experiments(self) -> Iterator[tuple[Observations, np.ndarray]]:
         """Each with the positions of its entries."""
-        sizes = [sum(len(series.value) for series in one.series) for one in self.data]
-        return zip(self.data, np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])), strict=True)
+        return entries_of(self.data)
 
     def degrees(self, entries: np.ndarray) -> float:
         """The number of these entries, less their share of the unknowns."""

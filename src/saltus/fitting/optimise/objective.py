@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import betaln, digamma, xlogy
 from jax.typing import ArrayLike
 
+from saltus.errors import ModelError
 from saltus.fitting.data.observations import Observations, Predictor, Series, Values, predicted
 from saltus.fitting.optimise.unknowns import Unknowns
 
@@ -162,9 +163,49 @@ def negative_binomial(
     return -jnp.sum(chance), (mean + mean**2 / shape) / weight
 
 
-FAMILIES = {f.__name__: f for f in (known_variance, gaussian, poisson, negative_binomial)}
+def filtered(share: Array, value: np.ndarray, weight: np.ndarray) -> tuple[Array, ArrayLike]:
+    """A row's log-probability comes in `weight` shares. Its squared score is the curvature."""
+    return -jnp.sum(share), 1 / weight
+
+
+FAMILIES = {f.__name__: f for f in (known_variance, gaussian, poisson, negative_binomial, filtered)}
 """Each gives a negative log-likelihood, up to a constant, and the variance of every value."""
 ESTIMATED_SCALE = ("gaussian", "negative_binomial")
+
+
+def log_constant(one: Observations) -> float | None:
+    """The log-likelihood plus the loss, or None if the loss is not a true likelihood."""
+    from scipy import special
+
+    first, measured = one.series[0], one.source is None
+    if first.noise == "poisson" and first.statistic != "mean":
+        # A second histogram, or a second time, would count the same trajectories again.
+        once = measured or (one.predictor.kind != "stationary" and not np.ptp(first.slot))
+        replicated = measured and any(np.ndim(factor.copies) == 0 for factor in one.factors)
+        if len(one.series) > 1 or one.exact or replicated or not once:
+            return None
+        return float(first.weight @ special.xlogy(first.value, first.value))
+    if not measured or one.factors or one.clusters is not None:
+        return None
+
+    def constant(series: Series) -> np.ndarray:
+        y, normal = series.value, np.log(series.weight / (2 * np.pi)) / 2
+        if series.noise == "poisson":
+            return special.xlogy(y, y) - y - special.gammaln(y + 1)
+        return {"known_variance": normal, "gaussian": normal - 0.5}.get(series.noise, 0 * y)
+
+    return float(sum(constant(series).sum() for series in one.series))
+
+
+def checked_constant(data: Sequence[Observations]) -> float:
+    constants = [constant for constant in map(log_constant, data) if constant is not None]
+    if len(constants) < len(data):
+        raise ModelError(
+            "this data has no true likelihood with trajectory=False: that takes independent "
+            "measurements of the mean, or one species in single cells by sl.MasterEquation() or "
+            "sl.FokkerPlanck(). Use trajectory=True with replicate=, or sl.fit."
+        )
+    return sum(constants)
 
 
 def _positive(mean: Array | np.ndarray) -> Array:

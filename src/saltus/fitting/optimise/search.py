@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
 
 from saltus.errors import ModelError, SimulationError
+from saltus.fitting.data.from_runs import Runs
 from saltus.fitting.data.observations import Observations, Values
 from saltus.fitting.optimise.objective import (
     Evaluation,
@@ -19,7 +20,6 @@ from saltus.fitting.optimise.objective import (
 )
 from saltus.fitting.optimise.trust_region import Budget, Endpoint, Optimizer, T, Task, follow, lbfgs
 from saltus.fitting.optimise.unknowns import Unknowns
-from saltus.network.sweep import make_sweep
 
 _MOST_RESIZINGS = 12
 _SPACING = 0.25
@@ -55,6 +55,8 @@ class Search:
     unknowns: Unknowns
     optimizer: Optimizer
     max_steps: int
+    remembered: dict[tuple[int, bytes], Any] = dataclasses.field(default_factory=dict, init=False)
+    """What has been worked out about each trajectory at a point, since a filter may be dear."""
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -69,8 +71,10 @@ class Search:
         """
         budgets = [Budget(self.max_steps) for _ in starts]
         if approach and (cheap := _guided(self.objective)):
+            # An exact filter is dear, so its guide goes all the way to its own optimum.
+            approach = all(one.kind != "trajectory" for one in cheap.predictors)
             pairs = zip(starts, budgets, strict=True)
-            runs = [Continuation(cheap, budget).approach(start) for start, budget in pairs]
+            runs = [Continuation(cheap, b).lead(start, not approach) for start, b in pairs]
             starts = np.array(_together(cheap, runs))
         predictors = (after.objective if after else _sized(self.objective, starts[0])).predictors
         objective = dataclasses.replace(self.objective, predictors=predictors)
@@ -111,28 +115,21 @@ def _sized(objective: Objective, point: np.ndarray, stuck: Objective | None = No
 
     `stuck` is the objective as it was sized for a descent that did not converge.
     """
-    box, sized = objective.unknowns, []
+    box = objective.unknowns
     values = objective.at(np.clip(np.round(point / _SPACING) * _SPACING, box.low, box.high))
-    for i, one in enumerate(objective.predictors):
-        sweep = make_sweep(one.network, **one.overrides(values))
-        limited = one.times is not None or dict(one.options).get("t_max") is not None
-        if one.kind == "first_passage" and limited:
-            before = stuck.predictors[i].method if stuck else None
-            method = one.method.specialised_for_survival(sweep, before)
-        else:
-            method = one.method.specialised(sweep, one.times)
-        sized.append(dataclasses.replace(one, method=method))
+    before = stuck.predictors if stuck else (None,) * len(objective.predictors)
+    sized = (one.sized(values, old) for one, old in zip(objective.predictors, before, strict=True))
     return dataclasses.replace(objective, predictors=tuple(sized))
 
 
 def _guided(objective: Objective) -> Objective | None:
-    """The guides alone, by a cheaper method, if the method names one for every experiment."""
-    cheap = []
-    for one in objective.predictors:
-        if one.kind == "first_passage" or not (method := one.method.guide(one.network)):
-            return None
-        cheap.append(dataclasses.replace(one, method=method, options=()))
-    return dataclasses.replace(objective, predictors=tuple(cheap), series=objective.guides)
+    """The guides, or a trajectory's own loss, by a cheaper method, if every experiment has one."""
+    cheap = [guide for one in objective.predictors if (guide := one.guide())]
+    if len(cheap) < len(objective.predictors):
+        return None
+    parts = zip(cheap, objective.series, objective.guides, strict=True)
+    series = tuple(own if one.kind == "trajectory" else guides for one, own, guides in parts)
+    return dataclasses.replace(objective, predictors=tuple(cheap), series=series)
 
 
 def _together(objective: Objective, runs: Sequence[Task[T]]) -> list[T]:
@@ -207,11 +204,16 @@ class Continuation:
         found = yield from self._at(end.point, np.inf)
         if near is not start and not self.rough.mean_loss(np.inf, found) < 1:
             # The approach may have led away from a guess that was better.
-            at_start = (yield from self._at(start, np.inf)).loss.value
+            at_start = (yield from self._loss(start)).value
             if np.isfinite(at_start) and not end.value <= at_start:
                 end = yield from self._descend(start)
                 found = yield from self._at(end.point, np.inf)
         return end, found
+
+    def lead(self, start: np.ndarray, all_the_way: bool) -> Task[np.ndarray]:
+        if not all_the_way:
+            return (yield from self.approach(start))
+        return (yield from self.travel(start, True))[0].point
 
     def approach(self, point: np.ndarray) -> Task[np.ndarray]:
         horizons = self.rough.horizons()
@@ -243,7 +245,11 @@ class Continuation:
         return follow(self._loss, self.optimizer, self.objective, point, self.budget)
 
     def _loss(self, point: np.ndarray) -> Task[LossExpansion]:
-        return (yield from self._at(point, np.inf)).loss
+        loss = (yield from self._at(point, np.inf)).loss
+        value, gradient, curvature = self.objective.unknowns.penalty(point)
+        return LossExpansion(
+            loss.value + value, loss.gradient + gradient, loss.curvature + curvature
+        )
 
     def _rough_loss(self, until: float, anchor: np.ndarray, at: np.ndarray) -> Task[LossExpansion]:
         return self.rough.expand(until, (yield from self._at(at, until)), at - anchor)
@@ -257,3 +263,21 @@ class Continuation:
         found = yield point, horizon
         self._recent = [(key, horizon, found), *self._recent[:3]]
         return found
+
+
+def explain_failure(search: Search, guess: np.ndarray, question: str) -> NoReturn:
+    cause, values = (
+        "A matched statistic, or its gradient, is not finite there.",
+        search.objective.at(guess),
+    )
+    try:
+        for one in search.data:
+            if isinstance(one, Runs):
+                cause = next(one.low_points(one.predictor.filtered(values)), cause)
+            else:
+                one.predictor.ask(values)
+    except SimulationError as error:
+        cause = str(error)
+    raise SimulationError(
+        f"{question} could not solve the model at any start. At the guess: {cause}"
+    )

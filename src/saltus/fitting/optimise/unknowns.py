@@ -45,6 +45,10 @@ class Unknowns:
         """The derivative of each value by its coordinate."""
         return np.where(self.logarithmic, self.values(point), self.unit)
 
+    def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """What a prior adds to the loss, to its gradient and to its curvature."""
+        return 0.0, np.zeros(()), np.zeros(())
+
     def start(self, guess: Mapping[str, float], argument: str = "guess") -> np.ndarray:
         values = np.array([_number(guess[name], f"{argument}[{name!r}]") for name in self.names])
         for name, value, logarithmic in zip(self.names, values, self.logarithmic, strict=True):

@@ -42,6 +42,8 @@ class Measurements:
             even if that row's values are missing; 0 for the first. In a long table, only rows of
             the same quantity count.
         replicate, replicate_names: each row's replicate and the label of each; None without any.
+        course: a number that the rows of one replicate and conditions share.
+        visits: the course and the time of every row of the table, even one with no values.
         repeats: the usual number of rows at one time and condition, for each quantity.
         fixed: the parameters and initial counts of the conditions, and the shape of their sweep.
         not_a_count: where the first value is that is not a whole number from 0 up, and what it is.
@@ -134,6 +136,8 @@ class Measurements:
         self.replicate_names = None if runs is None else runs[0]
         self.replicate = None if runs is None else runs[1]
         self.since = _previous(elapsed, course, holds)[self.rows]
+        self.course, timed = course[self.rows], holds.any(axis=1) & (elapsed >= 0)
+        self.visits = course[timed], elapsed[timed]
 
     def where(self, i: int, k: int) -> str:
         """The place in the file of `values[i, k]`."""

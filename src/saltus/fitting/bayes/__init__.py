@@ -1,0 +1,1 @@
+"""Posteriors: priors, the Markov chains that draw from them, and the record."""

@@ -1,0 +1,340 @@
+"""`posterior`: draws of the unknowns, given a time series and their priors."""
+
+import contextlib
+import dataclasses
+import numbers
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saltus.checks import whole_number
+from saltus.errors import ModelError, SimulationError, caught_doubts, require, warn
+from saltus.execution.chunks import Progress
+from saltus.execution.workers import Arrays, Worker, make_resources, open_pool
+from saltus.fitting.bayes.chains import Chains, Diagnosis
+from saltus.fitting.bayes.kernels import Kernel, NoUTurn, ParticleMarginal, Spread
+from saltus.fitting.bayes.priors import Priors, make_priors
+from saltus.fitting.bayes.result import Posterior
+from saltus.fitting.data.from_runs import Runs, open_scales
+from saltus.fitting.data.observations import Observations
+from saltus.fitting.data.reading import check_initial_counts, read_all
+from saltus.fitting.experiment import (
+    Capture,
+    Experiment,
+    Origin,
+    Settings,
+    listed_experiments,
+    names_for,
+)
+from saltus.fitting.inference.goodness import SIGNIFICANT, p_text
+from saltus.fitting.inference.likelihood import run_names
+from saltus.fitting.inference.one_step import information, normal_scores, one_step_test
+from saltus.fitting.optimise.objective import checked_constant
+from saltus.fitting.optimise.search import Search, SearchResult, explain_failure
+from saltus.method import Method
+from saltus.network.network import Network
+from saltus.network.starts import describe, varies
+from saltus.results.named import Named
+from saltus.sampling.methods import Direct
+from saltus.theory.contract import Theory, precision
+
+POOR_R_HAT, POOR_SIZE = 1.02, 200
+_FURTHER_STARTS, _STEPS = 6, 300
+
+
+def posterior(
+    network: Network,
+    data: Any,
+    prior: Mapping[str, Any],
+    *,
+    method: Method | None = None,
+    params: Settings | None = None,
+    init: Mapping[str, Any] | None = None,
+    observe: str | Sequence[str] | Mapping[str, str] | None = None,
+    time: str | float | None = None,
+    noise: str | None = None,
+    sigma: float | str | Mapping[str, float | str] | None = None,
+    capture: Capture | Mapping[str, Capture] | None = None,
+    replicate: str | None = None,
+    trajectory: bool = True,
+    origin: Origin | None = None,
+    long: tuple[str, str] | None = None,
+    decimal: str | None = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    max_jumps: int | None = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+) -> Posterior:
+    """Draws from p(unknowns | data), under the `likelihood` of the same arguments.
+
+    A theory method has gradients, and is sampled by NUTS. A sampling method is sampled by particle
+    marginal Metropolis-Hastings, which is exact if the method is. Both need the `bayes` extra. An
+    `AccuracyWarning` says when the chains have not mixed, and when the model does not fit.
+
+    Args:
+        prior: a continuous SciPy law for each unknown, as in `{"k": scipy.stats.lognorm(1)}`.
+        method: by default `Direct()`.
+        params, init: fixed values, or text that names a column. A sampling method also takes a
+            SciPy law as an initial count.
+        chains: how many chains to run, side by side on `threads`.
+        draws: for each chain. By default, as many as give an effective size of 400, within limits.
+        warmup: the steps of each chain that tune the proposal, and are not kept.
+        n: the number of particles. By default it is tuned.
+        max_jumps: the most for one particle between two rows. A proposal that needs more is
+            refused, with a warning. By default, 100 times what the best values need.
+    """
+    method = Direct() if method is None else method
+    shared = Experiment(
+        **{k: v for k, v in locals().items() if k in Experiment.__dataclass_fields__}
+    )
+    require("blackjax", "bayes")
+    chains = whole_number(chains, "chains", most=1024)
+    draws = None if draws is None else whole_number(draws, "draws", 8)
+    seed = secrets.randbits(63) if seed is None else whole_number(seed, "seed", 0, 2**64 - 1)
+    resources = make_resources(progress, threads, None, None, None)
+    generators = np.random.default_rng(seed).spawn(chains + 1)
+    with precision(), contextlib.ExitStack() as stack:
+        model, observations = read_all(network, method, shared, make_priors(prior).names, "prior")
+        checked_constant(observations)
+        priors, assumed = _all_priors(prior, observations, shared)
+        kernel, mode = _kernel(method, model, observations, priors, n, max_jumps, generators[-1])
+        warmup = kernel.warmup if warmup is None else whole_number(warmup, "warmup", 10)
+        bar = Progress(chains * (warmup + (draws or kernel.draws)), resources.progress, "steps")
+        stack.callback(bar.close)
+        sampler = Chains(
+            kernel, mode.spread, generators, stack.enter_context(open_pool(resources)), bar
+        )
+        sampler.warm_up(warmup)
+        found, diagnosis = sampler.draw(draws)
+        doubts = (
+            *(doubt for one in observations for doubt in one.doubts),
+            *mode.doubts(found["points"]),
+            *_poor_mixing(kernel, found, diagnosis, priors),
+            *_at_the_centre(kernel, observations, priors, found, seed),
+        )
+    for doubt in doubts:
+        warn(doubt)
+    values, names = priors.values(found["points"]), priors.names
+    runs = [one for one in observations if isinstance(one, Runs)]
+    fixed = {k: v for k, v in {**network.params, **(params or {})}.items() if k not in names}
+    labels = iter(run_names(runs))
+    return Posterior(
+        network=network,
+        method=method,
+        shape=(),
+        params=Named(
+            {k: np.float64(float(v)) for k, v in fixed.items() if isinstance(v, numbers.Real)}
+        ),
+        init=Named(),
+        varied_init=tuple((k, describe(law)) for k, law in (init or {}).items() if varies(law)),
+        seed=seed,
+        n=kernel.n if isinstance(kernel, ParticleMarginal) else None,
+        draws=Named.from_columns(names, values),
+        mean=Named.from_columns(names, values.mean(axis=(0, 1))),
+        interval=Named.from_columns(names, np.quantile(values, [0.025, 0.975], axis=(0, 1))),
+        r_hat=Named.from_columns(names, diagnosis.r_hat),
+        ess=Named.from_columns(names, diagnosis.ess),
+        acceptance=found["moved"].mean(),
+        warnings=doubts,
+        notes=(*(note for one in observations for note in one.notes), *assumed),
+        experiments=tuple(
+            (
+                one.predictor.network,
+                tuple(one.predictor.readout),
+                one.labels,
+                tuple(next(labels) for _ in one.places),
+            )
+            for one in runs
+        ),
+        last_states=Named({str(k): found[str(k)] for k in range(len(runs))}),
+        conditions=Named({str(k): _conditions(one) for k, one in enumerate(runs)}),
+    )
+
+
+def _all_priors(
+    prior: Mapping[str, Any], data: Sequence[Observations], shared: Experiment
+) -> tuple[Priors, list[str]]:
+    """With a wide one for each size of a noise that was left open, and a note on each of those."""
+    from scipy.stats import lognorm
+
+    scales = open_scales(data)
+    priors = make_priors({**prior, **{k: lognorm(1.5, scale=size) for k, size in scales.items()}})
+    for one in data:
+        check_initial_counts(one.predictor, priors.names, "prior")
+    for name in names_for("capture", listed_experiments(shared)) & {*prior}:
+        if not 0 <= prior[name].support()[0] <= prior[name].support()[1] <= 1:
+            raise ModelError(
+                f"prior[{name!r}] must lie from 0 to 1, as scipy.stats.beta(2, 2) does."
+            )
+    return priors, [f"{k} has the prior lognorm(1.5, scale={v:.3g})." for k, v in scales.items()]
+
+
+class Mode(NamedTuple):
+    spread: Spread
+    """From the curvature there."""
+    rivals: list[dict[str, Any]]
+    """The `point` and the `values` of other maxima that are nearly as high."""
+
+    def doubts(self, points: np.ndarray) -> Iterator[str]:
+        points = points.reshape(-1, points.shape[-1])
+        for rival in self.rivals:
+            if (np.abs(rival["point"] - points.mean(axis=0)) > 5 * points.std(axis=0)).any():
+                yield (
+                    f"The posterior has another peak, near {rival['values']}, which the chains did "
+                    "not visit. Narrow the priors to one peak, or add data that tells them apart."
+                )
+                return
+
+
+def _kernel(
+    method: Method,
+    model: Network,
+    data: Sequence[Observations],
+    priors: Priors,
+    n: int | None,
+    max_jumps: int | None,
+    rng: np.random.Generator,
+) -> tuple[Kernel, Mode]:
+    """The kernel, tuned at the peak that a Kalman filter finds, or else the method itself."""
+    own = priors.point(np.array([model.params.get(name, np.nan) for name in priors.names]))
+    own = np.where((priors.low < own) & (own < priors.high) & (abs(own) < 600), own, priors.median)
+    starts = np.unique([own, priors.median], axis=0)
+    starts = np.vstack([starts, priors.fallbacks(own, _FURTHER_STARTS)])
+    guides = [one.predictor.guide() if isinstance(one, Runs) else None for one in data]
+    guided = [
+        dataclasses.replace(one, predictor=g) for one, g in zip(data, guides, strict=True) if g
+    ]
+    if isinstance(method, Theory):
+        for name, value in (("n", n), ("max_jumps", max_jumps)):
+            if value is not None:
+                raise ModelError(
+                    f"{name} is for sampling methods, and {type(method).__name__} is not one."
+                )
+        search = Search(data, priors, None, _STEPS)
+        peaks = (
+            _peaks(Search(guided, priors, None, _STEPS), starts) if len(guided) == len(data) else []
+        )
+        if peaks or not method.vectorises:
+            starts = peaks[0].end.point[None] if peaks else starts[:2]
+        best = _peaks(search, starts)
+        if not best:
+            explain_failure(search, own, "posterior")
+        return NoUTurn(best[0].objective), Mode(_laplace(best[0]), _rivals(peaks or best))
+
+    runs = [one for one in data if isinstance(one, Runs)]
+    n = None if n is None else whole_number(n, "n")
+    max_jumps = None if max_jumps is None else whole_number(max_jumps, "max_jumps")
+    kernel = ParticleMarginal(runs, priors, n, max_jumps)
+    if len(guided) == len(data) and (peaks := _peaks(Search(guided, priors, None, _STEPS), starts)):
+        mode = Mode(_laplace(peaks[0]), _rivals(peaks))
+    else:
+        starts = np.vstack([starts, priors.around(own, 24)])
+        best_start = max(starts, key=lambda point: kernel.start(point, rng, Worker()).log_density)
+        mode = Mode(Spread(best_start, np.diag(0.2 * np.minimum(priors.width, 1.0)) ** 2), [])
+    kernel.retune(mode.spread.mean, rng, Worker())
+    if not any(
+        kernel.start(mode.spread.mean, rng, Worker()).log_density > -np.inf for _ in range(8)
+    ):
+        pairs = zip(runs, kernel.filtered(mode.spread.mean, rng, Worker()), strict=True)
+        cause = next((text for one, found in pairs for text in one.low_points(found)), "")
+        raise SimulationError(f"posterior found no values from which to start. {cause}")
+    return kernel, mode
+
+
+def _peaks(search: Search, starts: np.ndarray) -> list[SearchResult]:
+    """Where each start ends, if it can be solved; the highest first."""
+    found: list[SearchResult] = []
+    for start in starts:
+        found.append(search.run(start[None], found[0] if found else None))
+    return sorted(
+        (one for one in found if np.isfinite(one.end.value)), key=lambda one: one.end.value
+    )
+
+
+def _rivals(peaks: Sequence[SearchResult]) -> list[dict[str, Any]]:
+    near = [
+        one for one in peaks[1:] if one.end.converged and one.end.value < peaks[0].end.value + 3
+    ]
+    texts = (", ".join(f"{k} = {v:.3g}" for k, v in one.estimates.items()) for one in near)
+    return [{"point": one.end.point, "values": text} for one, text in zip(near, texts, strict=True)]
+
+
+def _laplace(peak: SearchResult) -> Spread:
+    curvature = peak.evaluation.loss.curvature
+    if all(isinstance(one, Runs) for one in peak.search.data):
+        rows = information(peak, np.arange(len(peak.evaluation.prediction)))
+        curvature = rows.T @ rows
+    # No direction starts out wider than a factor of e, however vague the prior.
+    precision = curvature + peak.search.unknowns.penalty(peak.end.point)[2] + np.eye(len(curvature))
+    return Spread(peak.end.point, np.linalg.inv(precision))
+
+
+def _poor_mixing(
+    kernel: Kernel, found: Arrays, diagnosis: Diagnosis, priors: Priors
+) -> Iterator[str]:
+    (r_hat, ess), failed = diagnosis, int(found["failed"].sum())
+    if not (r_hat.max() <= POOR_R_HAT and ess.min() >= POOR_SIZE):
+        noisy = isinstance(kernel, ParticleMarginal) and kernel.variance > 3
+        yield (
+            f"The chains have not mixed: R-hat is {r_hat.max():.3f} for "
+            f"{priors.names[r_hat.argmax()]}, and the effective size is {ess.min():.0f} for "
+            f"{priors.names[ess.argmin()]}, against at most {POOR_R_HAT} and at least {POOR_SIZE}. "
+            + (
+                "The likelihood is too noisy: raise n."
+                if noisy
+                else "Raise draws and warmup, or narrow the priors."
+            )
+        )
+    if failed and isinstance(kernel, ParticleMarginal):
+        yield (
+            f"{failed} of {found['failed'].size} proposals could not be simulated and were "
+            f"refused, so the posterior leaves out such values. For one, {kernel.failure}"
+        )
+    elif failed > 0.002 * found["failed"].size:
+        yield (
+            f"{failed} of {found['failed'].size} steps diverged, where the posterior bends sharply "
+            "or the model cannot be solved, so the draws may miss that part. Narrow the priors, or "
+            "use sl.Direct()."
+        )
+
+
+def _at_the_centre(
+    kernel: Kernel, data: Sequence[Observations], priors: Priors, found: Arrays, seed: int
+) -> list[str]:
+    """The method's own doubts, and the test of fit, at the draw that is nearest to the mean."""
+    points = found["points"].reshape(-1, len(priors.names))
+    distance = np.sum(((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)) ** 2, axis=1)
+    values = dict(zip(priors.names, priors.values(points[distance.argmin()]), strict=True))
+    options = (
+        {"n": 4 * kernel.n, "seed": seed, "progress": False}
+        if isinstance(kernel, ParticleMarginal)
+        else {}
+    )
+    runs = [one.predictor for one in data if isinstance(one, Runs)]
+    with caught_doubts() as doubts:
+        ranks = [one.predicting(values, **options).rows.rank for one in runs]
+    scores = [normal_scores(rank, one.rows.values) for rank, one in zip(ranks, runs, strict=True)]
+    if (p_value := one_step_test(scores)) < SIGNIFICANT:
+        doubts.append(
+            f"The fit is poor ({p_text(p_value)}): the data strays from the model's one-step "
+            "predictions by more than its noise. The network or the noise may be at fault, and the "
+            "intervals do not allow for that."
+        )
+    return doubts
+
+
+def _conditions(one: Runs) -> np.ndarray:
+    """For each run: the last time, every parameter, and the last scale of each column's noise."""
+    predictor, rows = one.predictor, one.predictor.rows
+    params = (
+        np.broadcast_to(predictor.params[k], len(rows.times)) for k in predictor.network.params
+    )
+    last = len(rows.times[0]) - 1 - np.argmax(~np.isnan(rows.values[:, ::-1]), axis=1)
+    scales = np.take_along_axis(np.asarray(rows.scales), last[:, None], axis=1)[:, 0]
+    return np.column_stack([rows.times[:, -1], *params, scales])
