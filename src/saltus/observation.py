@@ -86,8 +86,12 @@ class NegativeBinomial(Noise):
     """The scale is the shape k, and the variance h + h^2 / k."""
 
     def log_chance(self, y: Array, h: Array, scale: Array) -> Array:
-        ways = -special.betaln(scale, y + 1) - jnp.log(scale + y)
-        return ways - (scale + y) * jnp.log1p(h / scale) + _times_log(y, h / scale)
+        # log((k + y - 1)! / (k - 1)! / k^y), by Stirling's series where the factorials would cancel.
+        small, large = jnp.minimum(scale, 100.0), jnp.maximum(scale, 100.0)
+        plain = special.gammaln(small + y) - special.gammaln(small) - y * jnp.log(small)
+        series = (large + y - 0.5) * jnp.log1p(y / large) - y - y / (12 * large * (large + y))
+        ways = jnp.where(scale < 100, plain, series) - special.gammaln(y + 1)
+        return ways - (scale + y) * jnp.log1p(h / scale) + _times_log(y, h)
 
     def at_most(self, y: Array, h: Array, scale: Array) -> Array:
         return special.betainc(scale, y + 1, scale / (scale + h))

@@ -5,9 +5,10 @@ once for the warm-up and the draws, and the number of particles can change.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -76,25 +77,19 @@ def _key(rng: np.random.Generator) -> np.ndarray:
 @dataclasses.dataclass
 class NoUTurn:
     objective: Objective
-    warmup: int = 200
-    draws: int = 500
+    warmup: int = 150
+    draws: int = 300
     yield_of_a_move: float = 0.5
 
     def start(self, point: np.ndarray, rng: np.random.Generator, worker: Worker) -> Walker:
-        # A step of no length finds the density and its gradient with no further program.
-        state = require("blackjax", "bayes").mcmc.hmc.HMCState(point, np.float64(0), 0 * point)
+        state = _first_state(self.objective, point)
         averaging = jax.tree.map(np.asarray, _step_sizes()[0](np.float64(0.7)))
-        state, *_ = _nuts(
-            self.objective, state, averaging, _key(rng), np.eye(len(point)), True, False
-        )
         return Walker(point, float(state.logdensity), True, False, (state, averaging))
 
     def step(
         self, old: Walker, spread: Spread, adapt: bool, rng: np.random.Generator, worker: Worker
     ) -> Walker:
-        *inner, diverged = _nuts(
-            self.objective, *old.inner, _key(rng), spread.covariance, False, adapt
-        )
+        *inner, diverged = _nuts(self.objective, *old.inner, _key(rng), spread.covariance, adapt)
         point = np.asarray(inner[0].position)
         moved = bool((point != old.point).any())
         return Walker(point, float(inner[0].logdensity), moved, bool(diverged), inner)
@@ -108,31 +103,31 @@ class NoUTurn:
 
 
 def _step_sizes() -> tuple[Callable, ...]:
-    return require("blackjax.adaptation.step_size", "bayes").dual_averaging_adaptation(0.85)
+    return require("blackjax.adaptation.step_size", "bayes").dual_averaging_adaptation(0.8)
+
+
+def _log_density(objective: Objective, point: Array) -> Array:
+    prior = cast(Priors, objective.unknowns).log_density(point, jnp)
+    return prior - objective.loss(objective.at(point, jnp))
+
+
+@jax.jit
+def _first_state(objective: Objective, point: Array) -> Any:
+    return require("blackjax", "bayes").nuts.init(point, functools.partial(_log_density, objective))
 
 
 @jax.jit
 def _nuts(
-    objective: Objective,
-    state: Any,
-    averaging: Any,
-    key: Array,
-    covariance: Array,
-    fresh: Array,
-    adapt: Array,
+    objective: Objective, state: Any, averaging: Any, key: Array, covariance: Array, adapt: Array
 ) -> tuple[Any, Any, Array]:
-    nuts, priors = require("blackjax", "bayes").mcmc.nuts, objective.unknowns
-    assert isinstance(priors, Priors)
-
-    def log_density(point: Array) -> Array:
-        return priors.log_density(point, jnp) - objective.loss(objective.at(point, jnp))
-
     size = jnp.exp(jnp.where(adapt, averaging.log_step_size, averaging.log_step_size_avg))
-    # From so low a density, the same point with its true one is always taken.
-    state = state._replace(logdensity=jnp.where(fresh, -1e300, state.logdensity))
-    key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    new, info = nuts.build_kernel()(
-        key, state, log_density, size * ~fresh, covariance, jnp.where(fresh, 1, 8)
+    new, info = require("blackjax", "bayes").nuts.build_kernel()(
+        jax.random.wrap_key_data(key, impl="threefry2x32"),
+        state,
+        functools.partial(_log_density, objective),
+        size,
+        covariance,
+        max_num_doublings=8,
     )
     updated = _step_sizes()[1](averaging, jnp.nan_to_num(info.acceptance_rate))
     averaging = jax.tree.map(lambda a, b: jnp.where(adapt, a, b), updated, averaging)

@@ -55,7 +55,7 @@ class Search:
     unknowns: Unknowns
     optimizer: Optimizer
     max_steps: int
-    remembered: dict[tuple[int, bytes], Any] = dataclasses.field(default_factory=dict, init=False)
+    remembered: dict[tuple[int, bytes], Any] = dataclasses.field(default_factory=dict)
     """What has been worked out about each trajectory at a point, since a filter may be dear."""
 
     @functools.cached_property

@@ -20,6 +20,13 @@ from saltus.theory.fokker_planck.evolution import MovingLaw, moved, on_two_meshe
 from saltus.theory.fokker_planck.mesh import Mesh, fitted_window
 from saltus.theory.fokker_planck.moving_mesh import TAIL, support
 
+EVIDENCE_SLACK, MEAN_SLACK = 5.0, 20.0
+"""How many times `tolerance` the two meshes may differ by: in a row's log-probability, relatively,
+and in a filtered mean, as a share of its standard deviation."""
+TOO_FEW = (
+    "the counts are too few for a diffusion, whose likelihood differs from that of the jump "
+    "process by more than the tolerance. Use sl.MasterEquation()."
+)
 IN_TAIL = (
     "a row of the data lies so far in the tail of its prediction that the mesh hardly reaches it. "
     "The log-likelihood is very low, but its digits are not exact. Use sl.MasterEquation()."
@@ -55,9 +62,12 @@ def forward_filter(request: Filter, setup: Setup, tolerance: Array, inputs: Inpu
     found = on_two_meshes(setup, update, inputs._replace(times=rows.times))
     (fine, last, defined, in_tail), (coarse, *_), failures, need, _ = found
     evidence = (fine.log_evidence - coarse.log_evidence) / jnp.maximum(-fine.log_evidence, 1.0)
-    scale = jnp.maximum(jnp.sqrt(fine.variance + 1), 0.01 * jnp.abs(fine.mean))
-    error = jnp.where(in_tail.any(), 0.0, largest(evidence, (fine.mean - coarse.mean) / scale))
-    answer = Answer((fine, None if last is None else last[-1]), doubts={IN_TAIL: in_tail.any()})
+    scale = jnp.maximum(jnp.sqrt(fine.variance + 10), 0.01 * jnp.abs(fine.mean))
+    error = largest(evidence / EVIDENCE_SLACK, (fine.mean - coarse.mean) / scale / MEAN_SLACK)
+    # With a node at every count the error is the diffusion's own, which no mesh would mend.
+    doubts = {IN_TAIL: in_tail.any(), TOO_FEW: (error > tolerance) & setup.lattice}
+    error = jnp.where(in_tail.any() | setup.lattice, 0.0, error)
+    answer = Answer((fine, None if last is None else last[-1]), doubts=doubts)
     failures = {Status.UNDEFINED_NOISE: ~defined.all()} | failures
     return judged(answer, error, tolerance, failures, need)
 

@@ -89,7 +89,11 @@ def refined(
             factors = (4, 2) if error.max() > 6 * target else (2,)
             sizes = [cells * factor ** refine[coarse].max(axis=0) for factor in factors]
             longest = MOST_CELLS if request.endless else MOST_CELLS_IN_TIME
-            sizes = [n for n in sizes if n.max() <= longest and n.prod() <= MOST_CELLS]
+            # A filter narrows the law at every row, which shortens the steps as well.
+            fewer = 2 if isinstance(request, Filter) else 1
+            sizes = [
+                n for n in sizes if fewer * n.max() <= longest and fewer * n.prod() <= MOST_CELLS
+            ]
         if not sizes:
             return solver, error
         solver = solver.with_cells(sizes[0])

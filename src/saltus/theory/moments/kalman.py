@@ -147,7 +147,7 @@ def _is_mixed_poisson(noise: Noise) -> bool:
 
 def _shape(mean: Array, variance: Array) -> Array:
     """Of the negative binomial law with these moments."""
-    return mean**2 / jnp.maximum(variance - mean, mean**2 * jnp.finfo(mean.dtype).eps ** 0.5)
+    return mean**2 / jnp.maximum(variance - mean, 1e-5 * mean)
 
 
 def _log_chance(noise: Noise, y: Array, mean: Array, variance: Array) -> Array:

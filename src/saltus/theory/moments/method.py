@@ -63,7 +63,9 @@ class MomentMethod(Theory):
             y, status = self.steady_state(request.network, inputs)
             return Answer(equations.moments(0.0, y, params), status)
         if isinstance(request, Filter) and isinstance(equations, LinearNoiseEquations):
-            return kalman.filtered(equations, request, inputs, self.tolerance(start, 10**6))
+            # Each update washes out old errors, and a posterior takes thousands of solves.
+            loose = dataclasses.replace(self, rtol=self.rtol or 1e-6, atol=self.atol or 1e-7)
+            return kalman.filtered(equations, request, inputs, loose.tolerance(start, 10**6))
         values = named_values(request.network, start, params) | {TIMES: times}
         states, status = differentiate(Trajectory(equations), values, self.tolerance(start, 10**6))
         return Answer(
@@ -125,6 +127,7 @@ class MeanField(MomentMethod):
         rtol: the relative error allowed in each step; by default 1e-8, or 2e-6 in float32.
         atol: the absolute error allowed in each step; by default 1e-12 (1e-9 in float32), times
             the smallest positive initial count if that is below 1.
+            In a Kalman filter the defaults are 1e-6 and 1e-7.
         max_steps: when to give up; by default 10^6, or 10^5 in search of a stationary state.
     """
 
