@@ -1,4 +1,4 @@
-"""Time series with known likelihoods, and a forward filter in SciPy that shares no code with ours."""
+"""Time series with known likelihoods, and forward filters written in SciPy."""
 
 import itertools
 
@@ -40,7 +40,7 @@ def noise_options(noise, *columns):
 def village_filter(times, noise, cases=None, sick=None, beta=1.5, nu=0.5):
     """The log-likelihood, and the filtered mean and variance of I. A state is (S, I, new cases)."""
     states = [s for s in itertools.product(range(21), range(25), range(21)) if s[0] + s[1] <= 24]
-    number, (S, I, C) = {s: k for k, s in enumerate(states)}, np.transpose(states)
+    number, (_, I, C) = {s: k for k, s in enumerate(states)}, np.transpose(states)
     moves = sparse.lil_array((len(states),) * 2)
     for k, (s, i, c) in enumerate(states):
         for end, rate in ((s - 1, i + 1, c + 1), beta * s * i / 24), ((s, i - 1, c), nu * i):

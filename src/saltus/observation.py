@@ -86,7 +86,7 @@ class NegativeBinomial(Noise):
     """The scale is the shape k, and the variance h + h^2 / k."""
 
     def log_chance(self, y: Array, h: Array, scale: Array) -> Array:
-        # log((k + y - 1)! / (k - 1)! / k^y), by Stirling's series where the factorials would cancel.
+        # log((k + y - 1)! / (k - 1)! / k^y), by Stirling's series where the terms would cancel.
         small, large = jnp.minimum(scale, 100.0), jnp.maximum(scale, 100.0)
         plain = special.gammaln(small + y) - special.gammaln(small) - y * jnp.log(small)
         series = (large + y - 0.5) * jnp.log1p(y / large) - y - y / (12 * large * (large + y))

@@ -77,7 +77,7 @@ def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(by_particles):
 
 
 def test_short_chains_warn_show_progress_and_ignore_the_threads(by_particles, capsys):
-    with pytest.warns(sl.AccuracyWarning, match="have not mixed.*Raise draws"):
+    with pytest.warns(sl.AccuracyWarning, match=r"have not mixed.*Raise draws"):
         one, two = (
             sl.posterior(
                 ARRIVALS,
@@ -112,7 +112,7 @@ def test_a_kalman_forecast_keeps_the_totals_and_knows_the_replicates(optimised):
     post = sl.posterior(network, table, {"k": stats.uniform(0, 5)}, **options)
     paths = post.forecast([4, 5], replicate="b", seed=1).counts
     assert (paths["A"] + paths["B"] == 200).all() and abs(paths["A"][:, 0].mean() - 83) < 2
-    with pytest.raises(sl.ModelError, match="2 runs. Pass replicate="):
+    with pytest.raises(sl.ModelError, match=r"2 runs. Pass replicate="):
         post.forecast([5])
 
 
@@ -121,7 +121,7 @@ def test_particles_need_no_guide_and_say_what_they_refused(optimised):
     # The trigger on a count keeps the Kalman filter from finding a start.
     network = sl.Network("arrive: 0 -> X @ k", {"k": 300.0}, events=[sl.Event("X > 1e9", {"X": 0})])
     assert follows(sl.posterior(network, TABLE, PRIOR, seed=1, **SEEN), "k", EXACT)
-    with pytest.warns(sl.AccuracyWarning, match="could not be simulated.*max_jumps = 25"):
+    with pytest.warns(sl.AccuracyWarning, match=r"could not be simulated.*max_jumps = 25"):
         sl.posterior(network, TABLE, PRIOR, seed=1, max_jumps=25, **SEEN)
 
 
@@ -140,7 +140,7 @@ def test_the_eyam_plague_has_its_published_posterior(optimised):
     post = sl.posterior(PLAGUE, EYAM, prior, method=sl.MasterEquation(), noise="intrinsic", seed=1)
     published = {"alpha": (3.225, 2.722, 3.810), "beta": (0.01961, 0.01650, 0.02327)}
     for name, (mean, *ends) in published.items():
-        # MultiBD's 1,000 draws by a random walk are worth about 100. A 2.5% point errs 2.7 times more.
+        # MultiBD's 1,000 random-walk draws are worth about 100. A 2.5% point errs 2.7 times more.
         error = post.draws[name].std() * np.sqrt(1 / post.ess[name] + 1 / 100)
         assert abs(post.mean[name] - mean) < 3 * error
         assert np.abs(post.interval[name] - ends).max() < 3 * 2.7 * error

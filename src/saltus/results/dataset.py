@@ -107,7 +107,10 @@ class Layout:
         value = np.asarray(value)
         if name in coordinates(self.result).values():
             self.coords[dims[0]] = dims, value
-            return {"variable": dims[0], "dtype": value.dtype.name}
+            return {
+                "variable": dims[0],
+                "dtype": "U" if value.dtype.kind == "U" else value.dtype.name,
+            }
         return self._add(field.metadata["alias"] or name, dims, value)
 
     def _add(self, wanted: str, dims: Sequence[str], values: np.ndarray) -> dict[str, object]:
