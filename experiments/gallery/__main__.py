@@ -14,6 +14,7 @@ SCRIPTS = (
     "sir_epidemic",
     "moran_drift",
     "fitting_levels",
+    "outbreaks",
 )
 
 main(__doc__, **{name: importlib.import_module(name).run for name in SCRIPTS})

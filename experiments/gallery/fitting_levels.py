@@ -1,4 +1,4 @@
-"""Rates recovered at each level of description as N shrinks, and a real outbreak."""
+"""Rates recovered at each level of description as N shrinks."""
 
 import warnings
 
@@ -16,8 +16,6 @@ LEVELS = {
     "Fokker–Planck": sl.FokkerPlanck(),
     "master equation": sl.MasterEquation(),
 }
-IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
-"""Of 763 boys, on days 1 to 14 (British Medical Journal, 4 March 1978, p. 587)."""
 
 
 def epidemics(N, n):
@@ -49,33 +47,9 @@ def recovery(sheet, axes, levels, sizes, n):
         ax.set_xticks(sizes, map(str, sizes))
 
 
-def outbreak(sheet, ax):
-    table = {"day": range(1, 15), "in_bed": IN_BED}
-    options = {"time": "day", "observe": {"in_bed": "I"}, "noise": "gaussian"}
-    sir, guess = sl.models.sir(N=763), {"beta": 1, "nu": 0.5}
-    # One outbreak is not a mean, and the fit says so. That verdict goes in the table too.
-    with warnings.catch_warnings(action="ignore", category=sl.AccuracyWarning):
-        fit = sl.fit(sir, table, guess, method=sl.MeanField(), **options)
-    fit.plot(ax=ax)
-    finish(
-        ax,
-        "Influenza in a boarding school",
-        "day",
-        "boys in bed",
-        ylim=(0, 400),
-        xticks=range(0, 15, 2),
-    )
-    ax.legend(ax.lines, ["data", "SIR, β = {beta:.2f}, ν = {nu:.3f}".format(**fit.params)])
-    estimate, stderr = [*fit.params.values()], [*fit.stderr.values()]
-    verdict = "too narrow" if "too narrow" in " ".join(fit.warnings) else "sound"
-    at = {"rate": [*fit.params], "errors": [verdict] * 2}
-    sheet.compare("Boarding school", at, estimate, stderr, {})
-
-
 def run(levels=tuple(LEVELS), sizes=(10, 30, 100, 300), n=200_000):
-    sheet = Sheet(1, 3)
-    recovery(sheet, sheet.axes[:2], levels, sizes, n)
-    outbreak(sheet, sheet.axes[2])
+    sheet = Sheet(1, 2)
+    recovery(sheet, sheet.axes, levels, sizes, n)
     return sheet
 
 

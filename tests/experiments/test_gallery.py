@@ -208,9 +208,19 @@ def test_fitting_levels():
     assert tables["mu by master equation"].at["verdict"] == "good"
     table = tables["mu by mean field"]
     assert table.at["verdict"] == "poor" and abs(table.estimate - 1) > 4 * table.stderr
-    assert_allclose(tables["Boarding school"].estimate, [1.66923, 0.44345], atol=1e-5)
-    assert_allclose(tables["Boarding school"].stderr, [0.0257, 0.0156], atol=1e-4)
-    assert set(tables["Boarding school"].at["errors"]) == {"too narrow"}
+
+
+@pytest.mark.slow
+def test_outbreaks():
+    tables = run("outbreaks", draws=None)
+    assert_allclose(tables["Influenza as a mean"].estimate, [1.66923, 0.44345], atol=1e-5)
+    assert_allclose(tables["Influenza as a mean"].stderr, [0.0257, 0.0156], atol=1e-4)
+    assert tables["Influenza as one run"].stderr[0] > 4 * tables["Influenza as a mean"].stderr[0]
+    # MultiBD's 1,000 random-walk draws are worth about 100. A 2.5% point errs 2.7 times more.
+    published = np.array([[3.225, 2.722, 3.810], [0.01961, 0.01650, 0.02327]])
+    eyam, spread = tables["Eyam"], np.ptp(published[:, 1:], axis=1, keepdims=True) / 3.92
+    errors = np.hypot(eyam.stderr, spread / 10 * [1, 2.7, 2.7])
+    assert (np.abs(eyam.estimate - published) < 3 * errors).all()
 
 
 @pytest.mark.parametrize(("form", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])

@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from series import EYAM, PLAGUE
 
 import saltus as sl
 from saltus.fitting.bayes.chains import diagnosed
@@ -132,18 +131,6 @@ def test_the_posterior_of_a_mean(optimised):
     assert follows(post, "k", stats.gamma(2 + 20, scale=1 / (1 + 7)))
     with pytest.raises(sl.ModelError, match="needs trajectory=True"):
         post.forecast([5])
-
-
-@slow
-def test_the_eyam_plague_has_its_published_posterior(optimised):
-    prior = dict.fromkeys(["alpha", "beta"], stats.lognorm(100))
-    post = sl.posterior(PLAGUE, EYAM, prior, method=sl.MasterEquation(), noise="intrinsic", seed=1)
-    published = {"alpha": (3.225, 2.722, 3.810), "beta": (0.01961, 0.01650, 0.02327)}
-    for name, (mean, *ends) in published.items():
-        # MultiBD's 1,000 random-walk draws are worth about 100. A 2.5% point errs 2.7 times more.
-        error = post.draws[name].std() * np.sqrt(1 / post.ess[name] + 1 / 100)
-        assert abs(post.mean[name] - mean) < 3 * error
-        assert np.abs(post.interval[name] - ends).max() < 3 * 2.7 * error
 
 
 LAWS = st.one_of(

@@ -71,7 +71,7 @@ def fit(
 
     Args:
         data: a result of `statistics`, `stationary` or `first_passage`; a DataFrame, a dict of
-            columns or a CSV file; or a list of these and of `Experiment`s, fitted jointly.
+            columns, a CSV file or a workbook; or a list of these and of `Experiment`s, fitted jointly.
         guess: a first value for each parameter, and each species' initial count, to be fitted.
         method: a theory method, such as `LinearNoise()`.
         observe: the species or expressions to fit, or {name in the data: expression}.
@@ -79,10 +79,15 @@ def fit(
         params, init: fixed values. For a table, text names the column that holds one.
         time: a table's column of times, or the one time of all rows (`math.inf`: stationary).
         noise: "gaussian", "poisson" or "negative_binomial" about the mean, or "intrinsic" if
-            each row is the count in one cell.
+            each row is the count in one cell, or "binomial" if that count is seen in part.
         sigma: the standard deviation of gaussian noise, or its column; by default estimated.
         replicate: the column that tells independent runs apart, if a run's rows are correlated.
         decimal: "." or ",", for a file whose numbers leave the decimal mark open.
+        trajectory: True if the rows follow one run of the network, or one for each replicate, which
+            is then fitted by its `likelihood`. False if they measure the mean of very many runs.
+        capture: for binomial noise, the chance of seeing each one: a number, or a name.
+        origin: the date, or the number, in the time column that is the model's time 0.
+        long: for a long table, the column that says what was measured and the column of values.
         bounds: (low, high) by name. A negative `low` fits that unknown on a linear scale.
         starts: how many starts to run as one batch, or a list of further guesses. By default
             more are tried only if the guess leads to a bad fit.
