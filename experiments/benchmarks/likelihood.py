@@ -55,7 +55,7 @@ def particle_filters():
         print(
             f"{n} particles: {1e3 * warm[0]:.1f} ms against {1e3 * warm[1]:.0f} ms, "
             f"{warm[1] / warm[0]:.1f} times; first calls {first[0]:.1f} s and {first[1]:.1f} s\n"
-            f"  200 seeds: log of the mean likelihood {np.logaddexp.reduce(values) - np.log(200):.2f}, "
+            f"  200 seeds: log of the mean {np.logaddexp.reduce(values) - np.log(200):.2f}, "
             f"scatter {values.std(ddof=1):.2f}, stderr {np.sqrt(np.mean(errors**2)):.2f}"
         )
 
@@ -74,9 +74,7 @@ def refit():
         )[0]
         for guess in itertools.product([1, 3], [0.2, 1])
     ]
-    print(
-        f"LinearNoise, 14 points: first fit {first:.1f} s; refits {min(times):.3f} to {max(times):.3f} s"
-    )
+    print(f"14 points: first fit {first:.1f} s; refits {min(times):.3f} to {max(times):.3f} s")
 
 
 if __name__ == "__main__":

@@ -288,6 +288,9 @@ def test_doubts_about_few_counts_and_repeated_times():
             BIRTHS, {"time": [1, 1, 1, 2, 2], "X": [99] * 5}, method=KALMAN, sigma=1.5
         )
     assert list(like.times) == [1, 1, 1, 2, 2]
+    wells = {"well": list("aabbb"), "time": DAYS, "X": COUNTS}
+    with pytest.warns(sl.AccuracyWarning, match="pass replicate='well'"):
+        sl.likelihood(BIRTHS, wells, method=KALMAN, sigma=1.5)
 
 
 def test_the_likelihood_of_a_mean():

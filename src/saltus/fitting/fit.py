@@ -71,7 +71,7 @@ def fit(
 
     Args:
         data: a result of `statistics`, `stationary` or `first_passage`; a DataFrame, a dict of
-            columns, a CSV file or a workbook; or a list of these and of `Experiment`s, fitted jointly.
+            columns, a CSV file or a workbook; or a list of these and of `Experiment`s.
         guess: a first value for each parameter, and each species' initial count, to be fitted.
         method: a theory method, such as `LinearNoise()`.
         observe: the species or expressions to fit, or {name in the data: expression}.

@@ -17,7 +17,7 @@ from saltus.fitting.bayes.chains import Chains, Diagnosis
 from saltus.fitting.bayes.kernels import Kernel, NoUTurn, ParticleMarginal, Spread
 from saltus.fitting.bayes.priors import Priors, make_priors
 from saltus.fitting.bayes.result import Posterior
-from saltus.fitting.data.from_runs import Runs, open_scales
+from saltus.fitting.data.from_runs import RunFilter, Runs, open_scales
 from saltus.fitting.data.observations import Observations
 from saltus.fitting.data.reading import check_initial_counts, read_all
 from saltus.fitting.experiment import (
@@ -102,7 +102,7 @@ def posterior(
     with precision(), contextlib.ExitStack() as stack:
         model, observations = read_all(network, method, shared, make_priors(prior).names, "prior")
         checked_constant(observations)
-        priors, assumed = _all_priors(prior, observations, shared)
+        priors, assumed = _all_priors(prior, network, observations, shared)
         kernel, mode = _kernel(method, model, observations, priors, n, max_jumps, generators[-1])
         warmup = kernel.warmup if warmup is None else whole_number(warmup, "warmup", 10)
         bar = Progress(chains * (warmup + (draws or kernel.draws)), resources.progress, "steps")
@@ -158,13 +158,14 @@ def posterior(
 
 
 def _all_priors(
-    prior: Mapping[str, Any], data: Sequence[Observations], shared: Experiment
+    prior: Mapping[str, Any], network: Network, data: Sequence[Observations], shared: Experiment
 ) -> tuple[Priors, list[str]]:
     """With a wide one for each size of a noise that was left open, and a note on each of those."""
     from scipy.stats import lognorm
 
     scales = open_scales(data)
-    priors = make_priors({**prior, **{k: lognorm(1.5, scale=size) for k, size in scales.items()}})
+    wide = {name: lognorm(1.5, scale=size) for name, size in scales.items()}
+    priors = make_priors({**prior, **wide}, network.params)
     for one in data:
         check_initial_counts(one.predictor, priors.names, "prior")
     for name in names_for("capture", listed_experiments(shared)) & {*prior}:
@@ -316,9 +317,17 @@ def _at_the_centre(
         if isinstance(kernel, ParticleMarginal)
         else {}
     )
-    runs = [one.predictor for one in data if isinstance(one, Runs)]
-    with caught_doubts() as doubts:
-        ranks = [one.predicting(values, **options).rows.rank for one in runs]
+    sized = (
+        kernel.objective.predictors
+        if isinstance(kernel, NoUTurn)
+        else [one.predictor for one in data]
+    )
+    runs = [one for one in sized if isinstance(one, RunFilter)]
+    try:
+        with caught_doubts() as doubts:
+            ranks = [one.predicting(values, **options).rows.rank for one in runs]
+    except SimulationError as error:  # the draws must not be lost for this
+        return [f"The fit could not be tested: {error}"]
     scores = [normal_scores(rank, one.rows.values) for rank, one in zip(ranks, runs, strict=True)]
     if (p_value := one_step_test(scores)) < SIGNIFICANT:
         doubts.append(

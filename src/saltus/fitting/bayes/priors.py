@@ -73,7 +73,8 @@ class Priors(Unknowns):
         return loss(point), (up - down) / (2 * sizes), np.diag(curvature)
 
 
-def make_priors(prior: Mapping[str, Any]) -> Priors:
+def make_priors(prior: Mapping[str, Any], usual: Mapping[str, float] = {}) -> Priors:
+    """`usual` values give the unit of an unbounded unknown whose prior is far wider."""
     if not (isinstance(prior, Mapping) and prior and all(isinstance(k, str) for k in prior)):
         raise ModelError(
             "prior must map each unknown to a SciPy law, as in {'k': scipy.stats.lognorm(1)}, "
@@ -82,15 +83,16 @@ def make_priors(prior: Mapping[str, Any]) -> Priors:
     laws = list(prior.values())
     floor, ceiling, *quartiles = np.transpose([_described(*item) for item in prior.items()])
     free = np.isinf(floor) & np.isinf(ceiling)
-    unit, none = np.where(free, np.minimum(quartiles[2] - quartiles[0], 1e300), 1.0), 0 * free
+    sizes = [abs(usual.get(name, 0.0)) or 1e300 for name in prior]
+    unit, none = np.where(free, np.minimum(quartiles[2] - quartiles[0], sizes), 1.0), 0 * free
     priors = Priors(tuple(prior), floor == 0, unit, none, none, floor, ceiling, *[none] * 4)
     lower, median, upper = map(priors.point, quartiles)
     width = (upper - lower) / 1.349
     reach = np.where(free, 1e6, np.minimum(2 * _FARTHEST / width, 1e6))
     bulk = median + width * np.sinh(np.linspace(-1, 1, _NODES)[:, None] * np.arcsinh(reach))
-    usual = np.linspace(-40, 40, _NODES)[:, None] + none
+    near = np.linspace(-40, 40, _NODES)[:, None] + none
     nodes = np.sort(
-        np.vstack([np.where(free, bulk, bulk.clip(-_FARTHEST, _FARTHEST)), usual]), axis=0
+        np.vstack([np.where(free, bulk, bulk.clip(-_FARTHEST, _FARTHEST)), near]), axis=0
     )
     with np.errstate(all="ignore"):
         densities = np.array(

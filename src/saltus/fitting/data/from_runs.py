@@ -17,8 +17,16 @@ from saltus.fitting.data.from_table import check_options
 from saltus.fitting.data.observations import Observations, Predictor, Series, Values
 from saltus.fitting.experiment import Experiment
 from saltus.fitting.tables.measurements import Measurements
+from saltus.fitting.tables.pooling import REPLICATE_NAMES
+from saltus.fitting.tables.text import folded
 from saltus.method import Feature, Method
-from saltus.network.analysis import assigned_params, features, is_linear, uses_species
+from saltus.network.analysis import (
+    assigned_params,
+    features,
+    is_linear,
+    jumps_in_counts,
+    uses_species,
+)
 from saltus.network.counters import only_counting, parse_observed, with_counter
 from saltus.network.evaluate import evaluate
 from saltus.network.expression import (
@@ -150,7 +158,8 @@ class RunFilter(Predictor):
     def guide(self) -> "RunFilter | None":
         """A Kalman filter, if the method is dearer than that and it takes the network."""
         level = self.method if isinstance(self.method, Theory) else Theory()
-        method = None if level.vectorises else level.for_fluctuations(self.network)
+        unsuited = level.vectorises or jumps_in_counts(self.network)
+        method = None if unsuited else level.for_fluctuations(self.network)
         return self.by(method) if method and method.supports >= {*features(self.network)} else None
 
 
@@ -265,7 +274,7 @@ def from_runs(
         series=tuple(series),
         guide=tuple(dataclasses.replace(one, statistic="prediction") for one in series),
         notes=(*table.notes, *assumed),
-        doubts=(*table.doubts, *_doubts(table, rows, [column for *_, column in baselines])),
+        doubts=(*table.doubts, *_doubts(table, [column for *_, column in baselines])),
         labels=tuple(table.labels),
         names=_run_names(table, first),
         places=places,
@@ -439,7 +448,12 @@ def _laid_out(
     return rows, run, slot, places
 
 
-def _doubts(table: Measurements, rows: Rows, resetting: list[int]) -> Iterator[str]:
+def _doubts(table: Measurements, resetting: list[int]) -> Iterator[str]:
+    for name, cells in zip(table.table.header, table.table.columns, strict=True):
+        labels = table.replicate is None and folded(name) in REPLICATE_NAMES
+        if labels and len(set(cells[table.rows])) > len(set(table.course)):
+            yield f"Rows that differ in {name!r} count as one run. If not, pass replicate={name!r}."
+            return
     times = np.asarray(table.times)[table.slot]
     for k, (label, own) in enumerate(zip(table.labels, ~np.isnan(table.values.T), strict=True)):
         places = np.stack([table.course, table.slot])[:, own]

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from saltus.errors import caught_doubts
 from saltus.filtering import Filtering
-from saltus.fitting.data.from_runs import Runs
+from saltus.fitting.data.from_runs import RunFilter
 from saltus.fitting.optimise.objective import evaluations
 from saltus.fitting.optimise.search import SearchResult
 
@@ -58,11 +58,12 @@ class Innovations(NamedTuple):
 
 def innovations(found: SearchResult, number: int, entries: np.ndarray) -> Innovations:
     key, one = (number, found.end.point.tobytes()), found.search.data[number]
-    assert isinstance(one, Runs)
+    predictor = found.objective.predictors[number]
+    assert isinstance(predictor, RunFilter)
     if key not in found.search.remembered:
         with caught_doubts() as doubts:
-            filtering = one.predictor.predicting(found.estimates)
-        scores = normal_scores(filtering.rows.rank, one.predictor.rows.values)
+            filtering = predictor.predicting(found.estimates)
+        scores = normal_scores(filtering.rows.rank, predictor.rows.values)
         column = np.concatenate([np.full_like(s.slot, k) for k, s in enumerate(one.series)])
         at = one.joined("point"), one.joined("slot"), column
         found.search.remembered[key] = Innovations(
