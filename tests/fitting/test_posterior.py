@@ -45,24 +45,25 @@ def test_particles_give_the_exact_posterior(by_particles):
     assert np.allclose(post.interval["k"], EXACT.interval(0.95), rtol=0.1) and post.n >= 100
 
 
-def check_forecast(post):
-    """X at t = 7 is the 12 seen, and a Poisson count of those missed and of those still to come."""
-    paths = post.forecast([5, 7], n=4000, seed=1)
-    a, scale = EXACT.args[0], EXACT.kwds["scale"]
-    size = min(post.ess["k"], 4000) / 2
-    for values, exposure in (paths.counts["X"][:, 1] - 12, 4.5), (paths.counts["new"][:, 1], 1.0):
-        law = stats.nbinom(a, 1 / (1 + exposure * scale))
-        counts = np.arange(100)
-        gap = np.abs((values[:, None] <= counts).mean(axis=0) - law.cdf(counts)).max()
-        assert gap < stats.kstwo.isf(1e-3, int(size))
-    assert not paths.counts["new"][:, 0].any()
+def forecasts(post, values, rate, exposure):
+    """Whether `values` are Poisson counts over the `exposure`, at a gamma-distributed `rate`."""
+    law, counts = (
+        stats.nbinom(rate.args[0], 1 / (1 + exposure * rate.kwds["scale"])),
+        np.arange(100),
+    )
+    gap = np.abs((values[:, None] <= counts).mean(axis=0) - law.cdf(counts)).max()
+    return gap < stats.kstwo.isf(1e-3, int(min(post.ess["k"], len(values)) / 2))
 
 
 def test_a_forecast_goes_on_from_the_hidden_state_even_after_saving(by_particles, tmp_path):
     by_particles.save(tmp_path / "post.nc")
     loaded = sl.load(tmp_path / "post.nc")
     assert repr(loaded) == repr(by_particles)
-    check_forecast(loaded)
+    # X at t = 7 is the 12 that were seen, those that were missed, and those still to come.
+    counts = loaded.forecast([5, 7], n=4000, seed=1).counts
+    assert forecasts(loaded, counts["X"][:, 1] - 12, EXACT, 2.5 + 2)
+    assert not forecasts(loaded, counts["X"][:, 1] - 12, EXACT, 2)
+    assert forecasts(loaded, counts["new"][:, 1], EXACT, 1) and not counts["new"][:, 0].any()
     with pytest.raises(sl.ModelError, match="before the last row, at 5"):
         loaded.forecast([4])
 
@@ -98,9 +99,12 @@ def test_short_chains_warn_show_progress_and_ignore_the_threads(by_particles, ca
 @slow
 @pytest.mark.lowest
 def test_nuts_gives_the_exact_posterior(optimised):
-    post = sl.posterior(ARRIVALS, TABLE, PRIOR, method=sl.MasterEquation(), seed=1, **SEEN)
-    assert follows(post, "k", EXACT) and post.n is None
-    check_forecast(post)
+    table, exact = {"time": [1, 2, 5], "X": [3, 4, 12]}, stats.gamma(2 + 12, scale=1 / (1 + 5))
+    post = sl.posterior(
+        ARRIVALS, table, PRIOR, method=sl.MasterEquation(), noise="intrinsic", seed=1
+    )
+    assert follows(post, "k", exact) and post.n is None
+    assert forecasts(post, post.forecast([7], n=4000, seed=1).counts["X"][:, 0] - 12, exact, 2)
 
 
 @slow

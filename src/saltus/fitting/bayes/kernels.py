@@ -26,6 +26,8 @@ from saltus.observation import DRAW
 TARGET_VARIANCE = 0.8
 """Of the log-likelihood's estimate. About 1 gives the most effective draws in a given time."""
 LEAST_PARTICLES, MOST_PARTICLES = 128, 2**17
+_WILD = 30.0
+"""In standard deviations of the posterior."""
 _TAILS = 5
 """The degrees of freedom of an independent proposal, whose tails must outreach the posterior's."""
 
@@ -83,13 +85,13 @@ class NoUTurn:
 
     def start(self, point: np.ndarray, rng: np.random.Generator, worker: Worker) -> Walker:
         state = _first_state(self.objective, point)
-        averaging = jax.tree.map(np.asarray, _step_sizes()[0](np.float64(0.7)))
+        averaging = jax.tree.map(np.asarray, _step_sizes()[0](np.float64(0.1)))
         return Walker(point, float(state.logdensity), True, False, (state, averaging))
 
     def step(
         self, old: Walker, spread: Spread, adapt: bool, rng: np.random.Generator, worker: Worker
     ) -> Walker:
-        *inner, diverged = _nuts(self.objective, *old.inner, _key(rng), spread.covariance, adapt)
+        *inner, diverged = _nuts(self.objective, *old.inner, _key(rng), spread, adapt)
         point = np.asarray(inner[0].position)
         moved = bool((point != old.point).any())
         return Walker(point, float(inner[0].logdensity), moved, bool(diverged), inner)
@@ -118,15 +120,24 @@ def _first_state(objective: Objective, point: Array) -> Any:
 
 @jax.jit
 def _nuts(
-    objective: Objective, state: Any, averaging: Any, key: Array, covariance: Array, adapt: Array
+    objective: Objective, state: Any, averaging: Any, key: Array, spread: Spread, adapt: Array
 ) -> tuple[Any, Any, Array]:
+    precision = jnp.linalg.inv(spread.covariance)
+
+    def log_density(point: Array) -> Array:
+        # A step that has run wild diverges here, since to solve the model there could take hours.
+        near = (point - spread.mean) @ precision @ (point - spread.mean) < _WILD**2
+        return jnp.where(
+            near, _log_density(objective, jnp.where(near, point, spread.mean)), -jnp.inf
+        )
+
     size = jnp.exp(jnp.where(adapt, averaging.log_step_size, averaging.log_step_size_avg))
     new, info = require("blackjax", "bayes").nuts.build_kernel()(
         jax.random.wrap_key_data(key, impl="threefry2x32"),
         state,
-        functools.partial(_log_density, objective),
-        size,
-        covariance,
+        log_density,
+        jnp.minimum(size, 2.0),
+        spread.covariance,
         max_num_doublings=8,
     )
     updated = _step_sizes()[1](averaging, jnp.nan_to_num(info.acceptance_rate))

@@ -249,7 +249,7 @@ class Sizer:
             if eliminates or stiff:
                 graph, block = ordered, width
         states = len(graph.counts)
-        max_steps = int(min(1e9, MAX_WORK / rounded_up(states)))
+        max_steps = self.most_steps(rounded_up(states), jumps)
         if states * block > MAX_BAND:
             raise ModelError(
                 f"MasterEquation cannot eliminate {states:,} states in a band of {block:,}"
@@ -266,6 +266,13 @@ class Sizer:
         )
         plan = Plan(block, bool(stiff), max_steps, escapes, is_dormant(point))
         return Truncation(plan, space, self.tolerance)
+
+    def most_steps(self, states: int, jumps: float) -> int:
+        """A filter's hidden values come from a search or a chain, whose wild ones must fail fast."""
+        wild = 16 ** math.ceil(math.log(300 * max(jumps, 100), 16))
+        return int(
+            min(1e9, MAX_WORK / states, wild if self.readout and self.point.guessed else 1e9)
+        )
 
     def too_large(self, box: Box, limit: int) -> ModelError:
         network = self.point.network
@@ -312,10 +319,10 @@ def bridges_for(sizers: Sequence[Sizer]) -> list[Bridges] | None:
         graph = explore(
             anywhere, Box(np.zeros_like(sizer.caps), sizer.caps), None, sizer.most_states
         )
-        spaces = graph and bridged(request, graph, anywhere.start, sizer.rows)
-        if not spaces:
+        if not (graph and (spaces := bridged(request, graph, anywhere.start, sizer.rows))):
             return None
-        plan = Plan(0, False, int(min(1e9, MAX_WORK / spaces[1].shape[1])), False, False)
+        steps = sizer.most_steps(spaces[1].shape[1], fastest_jumps(sizer.point, graph))
+        plan = Plan(0, False, steps, False, False)
         found[key] = Bridges(plan, *spaces, sizer.tolerance)
     return [found[key] for key in (keys if len(found) > 1 else keys[:1])]
 
