@@ -7,15 +7,16 @@ import sys
 import time
 
 
-def parse(description, names=()):
+def parse(description, names=(), default=None):
     """Read `--device` and the choice of cases."""
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument("cases", nargs="*", help=f"any of: {', '.join(names)}; by default all")
+    usual = ", ".join(default) if default else "all"
+    parser.add_argument("cases", nargs="*", help=f"any of: {', '.join(names)}; by default {usual}")
     parser.add_argument("--device", default="cpu", help="a JAX platform: cpu or gpu")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(names):
         parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
-    arguments.cases = arguments.cases or list(names)
+    arguments.cases = arguments.cases or list(default or names)
     return arguments
 
 
