@@ -1,11 +1,15 @@
 """Rates that depend on time, and events."""
 
+import itertools
+
+import jax
 import numpy as np
 import pytest
-from laws import ALPHA, assert_close, assert_law, poisson_pmf
-from scipy import stats
+from laws import ALPHA, assert_close, assert_law, birth_death_generator, fit_of, poisson_pmf
+from scipy import integrate, stats
 
 import saltus as sl
+from saltus.sampling import fastmath
 
 SHAPES = sl.Network(
     """
@@ -103,3 +107,86 @@ def test_a_flagged_log_with_events_stops_at_max_jumps():
     network = sl.Network("0 -> X @ 100", events=[sl.Event("X >= 3", {"X": 0})])
     jumps = sl.simulate(network, t_max=10, max_jumps=10, on_failure="flag", seed=8)
     assert jumps.reaction.tolist() == [[-1, *[0, 0, 0, -1] * 3, 0]]
+
+
+def forced_sis_law(lam, times, size=20, start=10):
+    """SciPy's solution of the master equation, where `lam(t, I)` is the rate of infection."""
+    infected, law, laws = np.arange(size + 1), np.eye(size + 1)[start], []
+
+    def flow(t, p):
+        up = lam(t, infected) * infected * (size - infected) / size
+        return p @ birth_death_generator(up, infected)
+
+    for span in itertools.pairwise([0, *times]):
+        law = integrate.solve_ivp(flow, span, law, rtol=1e-9, atol=1e-12, max_step=0.02).y[:, -1]
+        laws.append(np.maximum(law, 0))
+    return laws
+
+
+FORCINGS = {
+    "smooth": ("a * (1 + cos(3 * t))", lambda a, t, i: a * (1 + np.cos(3 * t))),
+    "stepped": (
+        "where(t <= 0.7, a, where(t > a, 1, 6))",
+        lambda a, t, i: a if t <= 0.7 else 1 if t > a else 6,
+    ),
+    "mixed": ("a * (1 + sin(t * I))", lambda a, t, i: a * (1 + np.sin(t * i))),
+    "two signs": (
+        "(2 + sin(4 * t) * (I - 10) / 5) * a",
+        lambda a, t, i: (2 + np.sin(4 * t) * (i - 10) / 5) * a,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "idle"),
+    [
+        ("smooth", sl.Direct(), 0),
+        ("stepped", sl.Direct(), 0),
+        pytest.param("mixed", sl.Direct(), 0, marks=pytest.mark.slow),
+        pytest.param("two signs", sl.FirstReaction(), 0, marks=pytest.mark.slow),
+        pytest.param("smooth", sl.Direct(), 70, marks=pytest.mark.slow),
+        pytest.param("stepped", sl.FirstReaction(), 70, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_a_forced_epidemic_follows_its_master_equation(name, method, idle):
+    """Idle reactions make the network table-driven. A forcing that is 0.05 late is rejected."""
+    (rate, lam), times, levels = FORCINGS[name], [1, 2], [1.5, 3]
+    reactions = f"S + I -> 2 I @ {rate} / 20; I -> S @ 1" + "; I -> S @ 0" * idle
+    network = sl.Network(reactions, {"a": 1}, {"S": 10, "I": 10})
+    paths = sl.simulate(network, times, n=40_000, seed=9, params={"a": levels}, method=method)
+    for a, counts in zip(levels, paths.counts["I"], strict=True):
+        right = forced_sis_law(lambda t, i, a=a: lam(a, t, i), times)
+        late = forced_sis_law(lambda t, i, a=a: lam(a, t - 0.05, i), times)
+        assert min(map(fit_of, counts.T, right)) > ALPHA > min(map(fit_of, counts.T, late))
+
+
+def test_a_window_chosen_for_an_idle_reaction_is_given_up_when_it_wakes():
+    """Until the gate opens no rate varies, so the windows grow to take in the pulse."""
+    pulse = "3 * exp(-((t - 20) / w)^2) / (w * sqrt(pi))"
+    network = sl.Network(f"A -> B @ 0.1; B -> B + X @ {pulse}", {"w": 1e-9}, {"A": 1})
+    law = (1 - np.exp(-2)) * poisson_pmf(3)
+    law[0] += np.exp(-2)
+    assert_law(sl.simulate(network, [21], n=5000, seed=10).counts["X"], law)
+
+
+def test_a_stepped_rate_fails_only_after_its_step():
+    network = sl.Network("0 -> X @ where(t <= 1, 3, -1)")
+    assert_law(sl.simulate(network, [1], n=5000, seed=11).counts["X"], poisson_pmf(3))
+    with pytest.raises(sl.SimulationError, match="has propensity -1 at t = 1 "):
+        sl.simulate(network, [1.001], seed=11)
+
+
+def test_the_fast_sine_and_cosine_are_numpys():
+    rng = np.random.default_rng(0)
+    x = np.append(
+        rng.normal(size=(4, 1000)) * [[1e-9], [1], [1e3], [1e8]], np.pi / 2 * np.arange(9)
+    )
+    with jax.enable_x64(True):
+        for fast, exact, slope in (
+            (fastmath.sin, np.sin(x), np.cos(x)),
+            (fastmath.cos, np.cos(x), -np.sin(x)),
+        ):
+            values, slopes = jax.jit(jax.vmap(jax.value_and_grad(fast)))(x)
+            np.testing.assert_allclose([values, slopes], [exact, slope], rtol=1e-15)
+            assert np.abs(jax.jit(fast)(np.append(x, 10.0 ** np.arange(300)))).max() == 1

@@ -6,6 +6,7 @@ method step over time without missing a pulse, however narrow.
 
 import functools
 import math
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from saltus.network.evaluate import Values, evaluate, whole_exponent
+from saltus.network.evaluate import Values, evaluate, holds, whole_exponent
 from saltus.network.expression import COMPARISONS, Call, Expr, is_condition, uses_time
 
 Interval: TypeAlias = tuple[Any, Any]
@@ -24,11 +25,19 @@ _INCREASING = ("exp", "tanh", "floor", "ceil")
 
 
 def bounds(
-    expr: Expr, values: Values, start: ArrayLike, end: ArrayLike, xp: ModuleType = jnp
+    expr: Expr,
+    values: Values,
+    start: ArrayLike,
+    end: ArrayLike,
+    xp: ModuleType = jnp,
+    known: Mapping[Expr, Interval] | None = None,
 ) -> Interval:
-    """(low, high) that enclose `expr` for every t in [start, end], with `values` held fixed."""
+    """(low, high) that enclose `expr` for every t in [start, end], with `values` held fixed.
+
+    `known` has bounds that are already at hand for parts of `expr`.
+    """
     with np.errstate(all="ignore"):
-        return _Bounder(values, start, end, xp).number(expr)
+        return _Bounder(values, start, end, xp, known).number(expr)
 
 
 def truth_bounds(expr: Expr, values: Values, start: ArrayLike, end: ArrayLike) -> Interval:
@@ -38,12 +47,23 @@ def truth_bounds(expr: Expr, values: Values, start: ArrayLike, end: ArrayLike) -
 
 
 class _Bounder:
-    def __init__(self, values: Values, start: ArrayLike, end: ArrayLike, xp: ModuleType) -> None:
+    def __init__(
+        self,
+        values: Values,
+        start: ArrayLike,
+        end: ArrayLike,
+        xp: ModuleType,
+        known: Mapping[Expr, Interval] | None = None,
+    ) -> None:
         self.values, self.span, self.xp = values, (start, end), xp
+        self.known = known or {}
+
+    def has(self, expr: Expr) -> bool:
+        return bool(self.known) and expr in self.known  # hashing a deep formula is slow
 
     def truth(self, expr: Expr) -> Interval:
         xp = self.xp
-        if not (isinstance(expr, Call) and is_condition(expr)):
+        if not (isinstance(expr, Call) and is_condition(expr)) or self.has(expr):
             return self.compare("!=", self.number(expr), (0.0, 0.0))
         if expr.op in COMPARISONS:
             return self.compare(expr.op, *map(self.number, expr.args))
@@ -69,6 +89,8 @@ class _Bounder:
         if not uses_time(expr):
             value = evaluate(expr, self.values, xp=xp)
             return value, value
+        if self.has(expr):
+            return self.known[expr]
         if not isinstance(expr, Call):
             return self.span
         if is_condition(expr):
@@ -77,6 +99,9 @@ class _Bounder:
         if expr.op == "where":
             always, sometimes = self.truth(expr.args[0])
             yes, no = map(self.number, expr.args[1:])
+            if not uses_time(expr.args[0]):
+                test = holds(expr.args[0], self.values, xp=xp)
+                return xp.where(test, yes[0], no[0]), xp.where(test, yes[1], no[1])
             # Each bound of a branch is used once. XLA would double its work at every level.
             low = xp.minimum(xp.where(sometimes, yes[0], xp.inf), xp.where(always, xp.inf, no[0]))
             high = xp.maximum(
@@ -113,7 +138,15 @@ class _Bounder:
         return functools.reduce(xp.minimum, corners), functools.reduce(xp.maximum, corners)
 
     def multiply(self, a: Interval, b: Interval) -> Interval:
-        return self.hull([self.xp.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b])
+        xp = self.xp
+
+        def times(x: Array, y: Array) -> Array:
+            return xp.where((x == 0) | (y == 0), 0.0, x * y)
+
+        if b[0] is not b[1]:
+            return self.hull([times(x, y) for x in a for y in b])
+        rising = b[0] >= 0  # by one number, whose sign says which end is which
+        return times(xp.where(rising, *a), b[0]), times(xp.where(rising, *a[::-1]), b[0])
 
     def divide(self, a: Interval, b: Interval) -> Interval:
         xp = self.xp

@@ -30,7 +30,8 @@ def diagnose(
     state = ", ".join(f"{name} = {values[name]:.16g}" for name in network.species if name in shown)
     where = f"at t = {t:.6g} ({state})"
     if status == Status.INVALID_PROPENSITY:
-        return _invalid_propensity(network, values, [t, *[u for u in times if u > t][:1]], state)
+        suspects = [t, max(np.nextafter(t, np.inf), 1e-300), *[u for u in times if u > t][:1]]
+        return _invalid_propensity(network, values, suspects, state)
     if status == Status.OVERFLOW:
         return (
             f"the count of {shown[0]} reached 2^53, the limit of exact counts, {where}. Check for "

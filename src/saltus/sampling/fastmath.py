@@ -1,4 +1,4 @@
-"""jax.numpy, but with a logarithm and a power that vectorise.
+"""jax.numpy, but with a logarithm, a power, a sine and a cosine that vectorise.
 
 XLA's CPU back end calls the C library for these one float64 at a time, which would make a Hill
 function cost several times the rest of a step.
@@ -11,6 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
+# pi / 2, in parts so short that their products with a whole number below 2^29 are exact.
+_QUARTER_TURN = (
+    1.570796251296997,
+    7.549789415861596e-08,
+    5.390302529957765e-15,
+    3.2820035428735005e-22,
+)
 
 
 def __getattr__(name: str) -> object:
@@ -48,3 +55,41 @@ power.defjvps(
     lambda tangent, value, base, exponent: tangent * exponent * value / base,
     lambda tangent, value, base, _: tangent * value * log(base),
 )
+
+
+def _wave(x: Array, ahead: int) -> Array:
+    """sin(x + ahead pi / 2). Beyond |x| = 8e8 its error is that of rounding `x`."""
+    rest = jnp.asarray(x, jnp.float64)
+    quarters = jnp.floor(rest * (2 / math.pi) + 0.5)
+    for part in _QUARTER_TURN:
+        rest = rest - quarters * part
+    rest = jnp.where(jnp.abs(rest) > 1, 0.0, rest)  # `x` is too large to have a phase
+    square = rest * rest
+
+    def series(first: int) -> Array:
+        terms = [(-1) ** k / math.factorial(first + 2 * k) for k in range(9)]
+        # Estrin's scheme, whose chain of dependent products is half as long as Horner's.
+        sums: list[Array | float] = [*terms[1:]]
+        power = square
+        while len(sums) > 1:
+            sums = [a + b * power for a, b in zip(sums[::2], sums[1::2], strict=True)]
+            power = power * power
+        return 1 + square * sums[0]
+
+    quadrant = quarters - 4 * jnp.floor((quarters + ahead) / 4) + ahead
+    size = jnp.where((quadrant == 1) | (quadrant == 3), series(0), rest * series(1))
+    return jnp.where(quadrant >= 2, -size, size)
+
+
+@jax.custom_jvp
+def sin(x: Array) -> Array:
+    return _wave(x, 0)
+
+
+@jax.custom_jvp
+def cos(x: Array) -> Array:
+    return _wave(x, 1)
+
+
+sin.defjvps(lambda tangent, _, x: tangent * cos(x))
+cos.defjvps(lambda tangent, _, x: -tangent * sin(x))

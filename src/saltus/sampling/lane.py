@@ -76,6 +76,11 @@ class Step:
     idles: ClassVar[bool] = True
     """Whether any move but the first can be something other than a jump."""
 
+    @property
+    def renews(self) -> bool:
+        """Whether a lane can be `stale`."""
+        return False
+
     def start(self, lane: Lane, fresh: Array) -> object:
         """A move that does nothing and ends at once. `fresh` is false when a path is continued."""
         raise NotImplementedError
@@ -83,6 +88,17 @@ class Step:
     def propose(self, lane: Lane) -> object:
         """The next move."""
         raise NotImplementedError
+
+    def stale(self, lane: Lane) -> Array:
+        """Whether the proposed move is unfit to be made, or looked at, before `renew`.
+
+        That is for work which is too dear to do at every step, and is seldom needed.
+        """
+        return jnp.bool(False)
+
+    def renew(self, lane: Lane) -> object:
+        """The move in place of a stale one. It may be stale too, but not for ever."""
+        return lane.move
 
     def end(self, lane: Lane) -> Array:
         """When the proposed move ends: NaN if there can be none, for the reason in `fault`."""
@@ -161,6 +177,11 @@ def advance(step: Step, lane: Lane, go: Array) -> Lane:
     low = lane.draws[0] + go.astype(jnp.uint32)
     high = lane.draws[1] + (low < lane.draws[0]).astype(jnp.uint32)
     return with_noise(lane._replace(move=move, draws=(low, high)))
+
+
+def renewed(step: Step, lane: Lane, wanted: Array) -> Lane:
+    """The lane after one call of `renew`, if it is stale. When that comes changes no path."""
+    return lane._replace(move=masked(wanted & step.stale(lane), step.renew(lane), lane.move))
 
 
 class StallMonitor(NamedTuple):

@@ -3,6 +3,7 @@
     while there is work and budget:
         refill   finished lanes hand in their summary, and take the next trajectories
         while few lanes are finished:
+            renewal  stale lanes get the dear part of their step, such as new bounds on a rate
             burst    masked steps; a lane whose next move passes its stop waits
             service  waiting lanes are recorded, and all are checked for failure
 
@@ -27,12 +28,13 @@ from saltus.sampling.lane import (
     health,
     masked,
     new_lane,
+    renewed,
 )
 from saltus.sampling.random_numbers import traced_threefry
 from saltus.sampling.tables import take
 
 EMPTY, RUNNING, FINISHED = 0, 1, 2
-SERVICE_COST, REFILL_COST = 3, 8
+SERVICE_COST, RENEWAL_COST, REFILL_COST = 3, 4, 8
 """Roughly what each costs, in steps."""
 MAX_BURST = 256
 STATUS, JUMPS, TIME, STATE = 0, 1, 2, 3
@@ -104,8 +106,22 @@ class Loop:
         return lax.while_loop(worthwhile, burst_and_service, (state, jnp.int64(0)))[0]
 
     def _can_go(self, one: LaneState) -> Array:
-        in_time = self.collector.step.due(one.lane) <= one.stop
-        return in_time & ~self.collector.halts(one.lane, one.tally)
+        step = self.collector.step
+        in_time = step.due(one.lane) <= one.stop
+        return in_time & ~self.collector.halts(one.lane, one.tally) & ~step.stale(one.lane)
+
+    def _stale(self, one: LaneState) -> Array:
+        return (one.phase == RUNNING) & self.collector.step.stale(one.lane)
+
+    def _renew(self, one: LaneState) -> LaneState:
+        running = one.phase == RUNNING
+        one = one._replace(lane=renewed(self.collector.step, one.lane, running))
+        return one._replace(go=running & self._can_go(one))
+
+    def _renewal(self, many: LaneState) -> LaneState:
+        renew_all = jax.vmap(self._renew, (_LANE_AXES,), _LANE_AXES)
+        wanted = jax.vmap(self._stale, (_LANE_AXES,))(many).any().astype(jnp.int32)
+        return lax.fori_loop(0, wanted, lambda _, many: renew_all(many), many)
 
     def _step(self, one: LaneState) -> tuple[LaneState, Write | None]:
         tally, write = self.collector.observe(one.lane, one.tally)
@@ -118,8 +134,11 @@ class Loop:
 
     def _burst(self, state: LoopState, solo: Array) -> LoopState:
         step_all = jax.vmap(self._step, (_LANE_AXES,), (_LANE_AXES, 0))
+        renews = self.collector.step.renews
         if (fixed := self.backend.burst) is not None:
-            many, writes = lax.scan(lambda many, _: step_all(many), state.lanes, length=fixed)
+            # To wait out a burst that cannot be shortened would cost more than to renew each time.
+            renew_all = jax.vmap(self._renew, (_LANE_AXES,), _LANE_AXES) if renews else lambda m: m
+            many, writes = lax.scan(lambda m, _: step_all(renew_all(m)), state.lanes, length=fixed)
             output = self._put(state.output, writes)
             return state._replace(lanes=many, output=output, spent=state.spent + fixed)
 
@@ -127,6 +146,8 @@ class Loop:
             many, write = step_all(carry[0])
             return many, self._put(carry[1], write)
 
+        if renews:
+            state = state._replace(lanes=self._renewal(state.lanes))
         # Loops of no turns stand in for a branch, around which XLA would copy every array.
         narrow = (state.running <= self.backend.few) | (solo >= 0)
         length = jnp.where(narrow, 0, state.burst).astype(jnp.int32)
@@ -135,7 +156,8 @@ class Loop:
         moves = many.lane.draws[0].sum(dtype=jnp.uint32) - before
         # One more step would have served the lanes that can still go. Lengthen the burst while
         # that beats the average yield of this round, service included.
-        longer = many.go.sum(dtype=jnp.int32) * (length + SERVICE_COST) > moves
+        overhead = SERVICE_COST + renews * RENEWAL_COST
+        longer = many.go.sum(dtype=jnp.int32) * (length + overhead) > moves
         burst = jnp.clip(state.burst * jnp.where(longer, 1.1, 1 / 1.1), 1, MAX_BURST)
         state = state._replace(lanes=many, output=output, burst=burst, spent=state.spent + length)
         return self._one_by_one(state, narrow, solo) if self.backend.few else state
@@ -148,6 +170,8 @@ class Loop:
 
         def step(carry: tuple[Array, LaneState, Array]) -> tuple[Array, LaneState, Array]:
             one, write = self._step(carry[1]._replace(go=jnp.bool(True)))
+            if self.collector.step.renews:
+                one = lax.while_loop(self._stale, self._renew, one)
             return carry[0] + 1, one, self._put(carry[2], write)
 
         def burst_next(carry: tuple[Array, LoopState]) -> tuple[Array, LoopState]:
@@ -174,7 +198,7 @@ class Loop:
             running = one.phase == RUNNING
             status, stall = health(collector.step, one.lane, one.stall, one.stop, chunk.max_jumps)
             status = collector.excused(one.lane, one.tally, status)
-            due = running & ~one.go & (status == 0)
+            due = running & ~one.go & ~collector.step.stale(one.lane) & (status == 0)
             lane, tally, done, write = collector.serve(one.lane, one.tally, one.stop, chunk)
             lane, tally = masked(due, (lane, tally), (one.lane, one.tally))
             ended = running & ((status != 0) | (due & done))

@@ -11,7 +11,8 @@ from saltus.sampling.lane import Step
 from saltus.sampling.lowering import Lowered, lower
 from saltus.sampling.model import Model
 from saltus.sampling.steps.events import WithEvents
-from saltus.sampling.steps.exact import DirectStep, ExactStep, FirstReactionStep, Thinning
+from saltus.sampling.steps.exact import DirectStep, ExactStep, FirstReactionStep
+from saltus.sampling.steps.forcing import forced
 from saltus.sampling.steps.langevin import LangevinStep, banded
 from saltus.sampling.steps.step_size import StepSize
 from saltus.sampling.steps.tau_leap import TauLeapStep
@@ -74,7 +75,7 @@ class Exact(Sampler):
     step_class: ClassVar[type[ExactStep]]
 
     def make_step(self, model: Model, watched: tuple[Expr, ...], time_dependent: bool) -> Step:
-        return Thinning(model, self.step_class(model)) if time_dependent else self.step_class(model)
+        return forced(self.step_class(model)) if time_dependent else self.step_class(model)
 
 
 @dataclass(frozen=True)

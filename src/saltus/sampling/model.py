@@ -134,6 +134,11 @@ class Model(Generic[V]):
         """The total rate, and the reaction on which a share `u` in (0, 1) of it falls."""
         raise NotImplementedError
 
+    def choose_within(self, rates: V, u: Array, bound: Array, otherwise: int) -> Array:
+        """The reaction on which a share `u` of `bound` falls, if it is short of the total rate."""
+        share = u * bound / jnp.abs(self.total(rates))
+        return jnp.where(share < 1, self.choose(rates, share)[1], otherwise)
+
     def fire(self, x: V, reaction: Array) -> V:
         """`x` after one firing. A number that is no reaction's changes nothing."""
         raise NotImplementedError
@@ -177,6 +182,12 @@ class Unrolled(Model[Scalars]):
         for j, below in enumerate(partial[:-1], 1):
             chosen = jnp.where(below <= target, j, chosen)
         return partial[-1], chosen
+
+    def choose_within(self, rates: Scalars, u: Array, bound: Array, otherwise: int) -> Array:
+        target, chosen = u * bound, jnp.int64(0)
+        for j, below in enumerate(itertools.accumulate(rates), 1):
+            chosen = jnp.where(below <= target, j if j < len(rates) else otherwise, chosen)
+        return chosen
 
     def fire(self, x: Scalars, reaction: Array) -> Scalars:
         steps: dict[int, Array] = {}

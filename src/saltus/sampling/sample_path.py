@@ -126,12 +126,17 @@ class _OnePath:
         ordered = jnp.all((jnp.diff(times, prepend=0.0) >= 0) & (times <= LATEST))
         status = status_if(~ordered, Status.INVALID_TIMES, status)
 
+        def fit(lane: Lane) -> Lane:
+            if not step.renews:
+                return lane
+            return lax.while_loop(step.stale, lambda old: old._replace(move=step.renew(old)), lane)
+
         def to_time(carry: _Carry, time: Array) -> tuple[_Carry, Array]:
             def jump(carry: _Carry) -> _Carry:
                 lane, _, stall, estimate = carry
                 if monitor and monitor.every_step:
                     estimate = monitor.update(estimate, lane, step.end(lane))
-                lane = advance(step, lane, jnp.bool(True))
+                lane = fit(advance(step, lane, jnp.bool(True)))
                 return lane, *health(step, lane, stall, time, max_jumps), estimate
 
             lane, status, stall, estimate = lax.while_loop(
@@ -146,7 +151,7 @@ class _OnePath:
         monitor, stall = method.monitor(step.model), StallMonitor(lane.t, lane.moves)
         carry: _Carry = lane, status, stall, monitor.start() if monitor else ()
         carry = varying_like(carry, x, coef, times, key)
-        (lane, status, _, estimate), rows = lax.scan(to_time, carry, times)
+        (lane, status, _, estimate), rows = lax.scan(to_time, (fit(carry[0]), *carry[1:]), times)
         report = monitor.report(estimate) if monitor else jnp.zeros(2)
         return rows, jnp.minimum(lane.jumps, max_jumps), status, report
 

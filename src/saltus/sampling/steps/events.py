@@ -25,7 +25,7 @@ from saltus.network.events import (
     memory,
     seen_from,
 )
-from saltus.network.expression import COMPARISONS, Call, Expr, Time, uses_time, walk
+from saltus.network.expression import Expr, uses_time
 from saltus.network.families import Family, families
 from saltus.network.intervals import truth_bounds
 from saltus.sampling.lane import EVENT, NEVER, NOTHING, Lane, Step, masked, status_if, unwrapped
@@ -34,6 +34,7 @@ from saltus.sampling.steps.windows import (
     just_after,
     just_before,
     next_width,
+    thresholds,
     window_edge,
 )
 
@@ -98,7 +99,7 @@ class WithEvents(Step):
     def propose(self, lane: Lane) -> EventState:
         last, t, values = lane.move, lane.t, self.model.values(lane.x, lane.coef)
         clock, inner = last.end_clock, self.inner.propose(unwrapped(lane))
-        if any(_thresholds(family.shape[0]) is None for family in self._timed):
+        if any(thresholds(family.shape[0]) is None for family in self._timed):
             # An instant that was found by search must take in what is tied with it too.
             found = self.events.look(last.triggers, last.next, values, t, clock)[1] >= 0
             clock = jnp.where(found, jnp.maximum(clock, clock_at(t)), clock)
@@ -137,10 +138,10 @@ class WithEvents(Step):
         ahead, tied, searched = jnp.float64(jnp.inf), jnp.bool(False), []
         for family in self._timed:
             [condition], slots = family.shape, family.filled(values)
-            thresholds = _thresholds(condition)
-            if thresholds is None:
+            instants = thresholds(condition)
+            if instants is None:
                 searched.append((condition, slots))
-            for threshold in thresholds or ():
+            for threshold in instants or ():
                 at = evaluate(threshold, slots)
                 ahead = jnp.minimum(ahead, jnp.where(at > clock, at, jnp.inf).min())
                 tied |= ((at >= memory(clock)) & (at <= clock)).any()
@@ -162,6 +163,20 @@ class WithEvents(Step):
         limit = jnp.where(usable, limit, t)
         limit_clock = jnp.where(limit == edge, edge_clock, limit)
         return limit, limit_clock, next_width(width, usable, inner_end >= window)
+
+    @property
+    def renews(self) -> bool:
+        return self.inner.renews
+
+    def stale(self, lane: Lane) -> Array:
+        return self.inner.stale(unwrapped(lane))
+
+    def renew(self, lane: Lane) -> EventState:
+        move, inner = lane.move, self.inner.renew(unwrapped(lane))
+        # The rates may turn out bad, which matters unless an event may yet repair them.
+        settled = (move.next == _INNER) & (move.cascade == 0)
+        end = jnp.where(settled, self.inner.end(lane._replace(move=inner)), move.end)
+        return move._replace(inner=inner, end=end)
 
     def end(self, lane: Lane) -> Array:
         return lane.move.end
@@ -197,16 +212,3 @@ class WithEvents(Step):
         # An event that is due may yet repair whatever is wrong with the rates.
         pending = (lane.move.next >= 0) | (self.due(lane) <= time)
         return jnp.where(pending, lane.move.fault, self.inner.fault(unwrapped(lane), time))
-
-
-def _thresholds(condition: Expr) -> list[Expr] | None:
-    """What `t` is compared with, if every mention of it is of the plain form `t >= ...`."""
-    nodes = list(walk(condition))
-    thresholds = [
-        other
-        for node in nodes
-        if isinstance(node, Call) and node.op in COMPARISONS
-        for clock, other in (node.args, node.args[::-1])
-        if isinstance(clock, Time) and not uses_time(other)
-    ]
-    return thresholds if len(thresholds) == nodes.count(Time()) else None

@@ -62,6 +62,16 @@ class Scored(Step):
     def propose(self, lane: Lane) -> Scoring:
         return lane.move._replace(inner=self.inner.propose(unwrapped(lane)))
 
+    @property
+    def renews(self) -> bool:
+        return self.inner.renews
+
+    def stale(self, lane: Lane) -> Array:
+        return self.inner.stale(unwrapped(lane))
+
+    def renew(self, lane: Lane) -> Scoring:
+        return lane.move._replace(inner=self.inner.renew(unwrapped(lane)))
+
     def end(self, lane: Lane) -> Array:
         return self.inner.end(unwrapped(lane))
 

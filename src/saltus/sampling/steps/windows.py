@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from saltus.network.expression import COMPARISONS, Call, Expr, Time, uses_time, walk
 from saltus.network.intervals import bounds
 from saltus.sampling import fastmath
 from saltus.sampling.lane import NEVER, Lane
@@ -54,3 +55,16 @@ def rate_bounds(model: Model, lane: Lane, edge: Array) -> tuple[Any, Any]:
 
 def rates_are_valid(model: Model, x: Vector, coef: Vector, t: Array) -> Array:
     return model.total(model.rates(x, coef, t)) < jnp.inf
+
+
+def thresholds(expr: Expr) -> list[Expr] | None:
+    """What `t` is compared with, if every mention of it is of the plain form `t >= ...`."""
+    nodes = list(walk(expr))
+    found = [
+        other
+        for node in nodes
+        if isinstance(node, Call) and node.op in COMPARISONS
+        for clock, other in (node.args, node.args[::-1])
+        if isinstance(clock, Time) and not uses_time(other)
+    ]
+    return found if len(found) == nodes.count(Time()) else None
