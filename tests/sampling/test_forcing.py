@@ -190,3 +190,25 @@ def test_the_fast_sine_and_cosine_are_numpys():
             values, slopes = jax.jit(jax.vmap(jax.value_and_grad(fast)))(x)
             np.testing.assert_allclose([values, slopes], [exact, slope], rtol=1e-15)
             assert np.abs(jax.jit(fast)(np.append(x, 10.0 ** np.arange(300)))).max() == 1
+
+
+@pytest.mark.parametrize(
+    "when", ["t >= due", pytest.param("sin(4 * t) > 0.5", marks=pytest.mark.slow)]
+)
+def test_sparing_the_looks_at_timed_triggers_changes_no_path(when):
+    """A trigger that mixes `t` with a count has them all looked at after every jump."""
+    events = [
+        sl.Event(when, {"X": "X + 20", "due": "due + 0.7"}),
+        sl.Event("t > 3", {"X": 0}),
+        sl.Event("X > 70", {"X": 40}),
+    ]
+    spared, looked = (
+        sl.simulate(
+            sl.Network("0 -> X @ 50; X -> 0 @ 1", {"due": 1}, events=events + more),
+            np.arange(7),
+            n=300,
+            seed=12,
+        ).counts["X"]
+        for more in ([], [sl.Event("t > 99 + X", {"X": 0})])
+    )
+    np.testing.assert_array_equal(spared, looked)

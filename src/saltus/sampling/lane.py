@@ -77,9 +77,9 @@ class Step:
     """Whether any move but the first can be something other than a jump."""
 
     @property
-    def renews(self) -> bool:
-        """Whether a lane can be `stale`."""
-        return False
+    def renewal_cost(self) -> int:
+        """Roughly what `renew` costs, in steps; or 0 if no lane is ever `stale`."""
+        return 0
 
     def start(self, lane: Lane, fresh: Array) -> object:
         """A move that does nothing and ends at once. `fresh` is false when a path is continued."""

@@ -34,7 +34,7 @@ from saltus.sampling.random_numbers import traced_threefry
 from saltus.sampling.tables import take
 
 EMPTY, RUNNING, FINISHED = 0, 1, 2
-SERVICE_COST, RENEWAL_COST, REFILL_COST = 3, 4, 8
+SERVICE_COST, REFILL_COST = 3, 8
 """Roughly what each costs, in steps."""
 MAX_BURST = 256
 STATUS, JUMPS, TIME, STATE = 0, 1, 2, 3
@@ -118,10 +118,12 @@ class Loop:
         one = one._replace(lane=renewed(self.collector.step, one.lane, running))
         return one._replace(go=running & self._can_go(one))
 
-    def _renewal(self, many: LaneState) -> LaneState:
+    def _renewal(self, state: LoopState) -> LoopState:
         renew_all = jax.vmap(self._renew, (_LANE_AXES,), _LANE_AXES)
-        wanted = jax.vmap(self._stale, (_LANE_AXES,))(many).any().astype(jnp.int32)
-        return lax.fori_loop(0, wanted, lambda _, many: renew_all(many), many)
+        wanted = jax.vmap(self._stale, (_LANE_AXES,))(state.lanes).any().astype(jnp.int32)
+        many = lax.fori_loop(0, wanted, lambda _, many: renew_all(many), state.lanes)
+        spent = state.spent + wanted * self.collector.step.renewal_cost
+        return state._replace(lanes=many, spent=spent)
 
     def _step(self, one: LaneState) -> tuple[LaneState, Write | None]:
         tally, write = self.collector.observe(one.lane, one.tally)
@@ -134,7 +136,7 @@ class Loop:
 
     def _burst(self, state: LoopState, solo: Array) -> LoopState:
         step_all = jax.vmap(self._step, (_LANE_AXES,), (_LANE_AXES, 0))
-        renews = self.collector.step.renews
+        renews = self.collector.step.renewal_cost > 0
         if (fixed := self.backend.burst) is not None:
             # To wait out a burst that cannot be shortened would cost more than to renew each time.
             renew_all = jax.vmap(self._renew, (_LANE_AXES,), _LANE_AXES) if renews else lambda m: m
@@ -147,7 +149,7 @@ class Loop:
             return many, self._put(carry[1], write)
 
         if renews:
-            state = state._replace(lanes=self._renewal(state.lanes))
+            state = self._renewal(state)
         # Loops of no turns stand in for a branch, around which XLA would copy every array.
         narrow = (state.running <= self.backend.few) | (solo >= 0)
         length = jnp.where(narrow, 0, state.burst).astype(jnp.int32)
@@ -156,7 +158,7 @@ class Loop:
         moves = many.lane.draws[0].sum(dtype=jnp.uint32) - before
         # One more step would have served the lanes that can still go. Lengthen the burst while
         # that beats the average yield of this round, service included.
-        overhead = SERVICE_COST + renews * RENEWAL_COST
+        overhead = SERVICE_COST + self.collector.step.renewal_cost
         longer = many.go.sum(dtype=jnp.int32) * (length + overhead) > moves
         burst = jnp.clip(state.burst * jnp.where(longer, 1.1, 1 / 1.1), 1, MAX_BURST)
         state = state._replace(lanes=many, output=output, burst=burst, spent=state.spent + length)
@@ -170,7 +172,7 @@ class Loop:
 
         def step(carry: tuple[Array, LaneState, Array]) -> tuple[Array, LaneState, Array]:
             one, write = self._step(carry[1]._replace(go=jnp.bool(True)))
-            if self.collector.step.renews:
+            if self.collector.step.renewal_cost:
                 one = lax.while_loop(self._stale, self._renew, one)
             return carry[0] + 1, one, self._put(carry[2], write)
 

@@ -127,7 +127,7 @@ class _OnePath:
         status = status_if(~ordered, Status.INVALID_TIMES, status)
 
         def fit(lane: Lane) -> Lane:
-            if not step.renews:
+            if not step.renewal_cost:
                 return lane
             return lax.while_loop(step.stale, lambda old: old._replace(move=step.renew(old)), lane)
 

@@ -2,6 +2,9 @@
 
 Triggers are looked at after every move. A move that would pass an instant at which a condition
 on `t` changes is cut short there, which is exact because waiting times have no memory.
+
+A condition on `t` that no jump can change needs no look before that instant. Where that saves
+enough, a step only asks whether anything may have happened, and leaves the rest to `renew`.
 """
 
 import functools
@@ -25,10 +28,20 @@ from saltus.network.events import (
     memory,
     seen_from,
 )
-from saltus.network.expression import Expr, uses_time
+from saltus.network.expression import Expr, names_in, uses_time
 from saltus.network.families import Family, families
 from saltus.network.intervals import truth_bounds
-from saltus.sampling.lane import EVENT, NEVER, NOTHING, Lane, Step, masked, status_if, unwrapped
+from saltus.sampling.lane import (
+    EVENT,
+    NEVER,
+    NOTHING,
+    Lane,
+    Step,
+    masked,
+    renewed,
+    status_if,
+    unwrapped,
+)
 from saltus.sampling.steps.windows import (
     FIRST_WIDTH,
     just_after,
@@ -56,6 +69,12 @@ class EventState(NamedTuple):
     """How many events in a row this one makes. The start of a run counts as two."""
     width: Array
     fault: Array
+    calm: Array
+    """A time before which no condition changes by itself."""
+    reach: Array
+    """How far beyond the window to look for the next such time, if it has no formula."""
+    stale: Array
+    """Whether only `inner` and `clock` are yet of this move, and the rest of the last."""
 
     @property
     def end_clock(self) -> Array:
@@ -79,6 +98,20 @@ class WithEvents(Step):
         conditions = (*(event.when for event in self.model.events), *self.watched)
         return families(([c] for c in conditions if uses_time(c)), least=FEW)
 
+    @functools.cached_property
+    def _searches(self) -> bool:
+        return any(thresholds(family.shape[0]) is None for family in self._timed)
+
+    @functools.cached_property
+    def _defers(self) -> bool:
+        """Whether triggers are looked at only in `renew`. An event then costs more, a jump less."""
+        model = self.model
+        timed = [c for c in (*(e.when for e in model.events), *self.watched) if uses_time(c)]
+        jumping = {model.variables[i] for change in model.changes for i, _ in change}
+        if model.leaps or not model.changes or any(jumping & {*names_in(c)} for c in timed):
+            return False
+        return self._searches or len(timed) > sum(not uses_time(e.when) for e in model.events)
+
     def start(self, lane: Lane, fresh: Array) -> EventState:
         t, values = lane.t, self.model.values(lane.x, lane.coef)
         return EventState(
@@ -94,17 +127,38 @@ class WithEvents(Step):
             cascade=jnp.where(fresh, 2, 0).astype(jnp.int32),
             width=jnp.float64(FIRST_WIDTH),
             fault=jnp.int32(0),
+            calm=t,
+            reach=jnp.float64(FIRST_WIDTH),
+            stale=jnp.bool(False),
         )
 
     def propose(self, lane: Lane) -> EventState:
+        last = lane.move
+        move = last._replace(clock=last.end_clock, inner=self.inner.propose(unwrapped(lane)))
+        if not self._defers:
+            return self._looked(lane._replace(move=move))
+        # Where all is quiet, a look would give this very move.
+        end = self.inner.end(lane._replace(move=move.inner))
+        quiet = (last.next == _INNER) & (end < last.calm)
+        if self._searches:
+            window = window_edge(lane.t, last.width)
+            quiet &= (end < window) & (window <= last.calm)
+        now = self.events.conditions(self.model.values(lane.x, lane.coef), move.clock)
+        for family, true, trigger in zip(self.events.families, now, last.triggers, strict=True):
+            if not uses_time(family.shape[0]):
+                quiet &= (true == trigger.held).all()
+        return move._replace(end=end, stale=~quiet)
+
+    def _looked(self, lane: Lane) -> EventState:
+        """The whole move, from its `inner` and `clock`, and the rest of the last one."""
         last, t, values = lane.move, lane.t, self.model.values(lane.x, lane.coef)
-        clock, inner = last.end_clock, self.inner.propose(unwrapped(lane))
-        if any(thresholds(family.shape[0]) is None for family in self._timed):
+        clock, inner = last.clock, last.inner
+        if self._searches:
             # An instant that was found by search must take in what is tied with it too.
             found = self.events.look(last.triggers, last.next, values, t, clock)[1] >= 0
             clock = jnp.where(found, jnp.maximum(clock, clock_at(t)), clock)
         inner_end = self.inner.end(lane._replace(move=inner))
-        limit, limit_clock, width = self._calm_until(lane, clock, inner_end)
+        limit, limit_clock, width, edge = self._calm_until(lane, clock, inner_end)
         cut = inner_end >= limit
 
         triggers, event, clash = self.events.look(last.triggers, last.next, values, t, clock)
@@ -120,8 +174,38 @@ class WithEvents(Step):
         end = jnp.where(event >= 0, t, jnp.where(cut, limit, inner_end))
         upcoming = jnp.where(event >= 0, event, jnp.where(cut, _CUT, _INNER)).astype(jnp.int32)
         end = jnp.where(fault == 0, end, jnp.nan)
-        return EventState(
-            inner, end, upcoming, assigned, triggers, clock, limit_clock, cascade, width, fault
+        move = EventState(
+            inner,
+            end,
+            upcoming,
+            assigned,
+            triggers,
+            clock,
+            limit_clock,
+            cascade,
+            width,
+            fault,
+            last.calm,
+            last.reach,
+            last.stale,
+        )
+        return self._with_calm(lane._replace(move=move), edge) if self._defers else move
+
+    def _with_calm(self, lane: Lane, edge: Array) -> EventState:
+        """The move, knowing how long looks can be spared, which is at most until `edge`."""
+        move, values = lane.move, self.model.values(lane.x, lane.coef)
+        if not self._searches:
+            return move._replace(calm=edge, stale=jnp.bool(False))
+        far, steady = window_edge(lane.t, move.width + move.reach), jnp.bool(True)
+        span = memory(move.clock), clock_after(clock_at(jnp.maximum(far, move.clock)))
+        for family in self._timed:
+            if thresholds(family.shape[0]) is None:
+                always, sometimes = truth_bounds(family.shape[0], family.filled(values), *span)
+                steady &= (always == sometimes).all()
+        return move._replace(
+            calm=jnp.where(steady, jnp.minimum(edge, far), lane.t),
+            reach=jnp.clip(move.reach * jnp.where(steady, 2, 0.25), move.width / 256, NEVER),
+            stale=jnp.bool(False),
         )
 
     def _checked(self, name: str, value: Array) -> tuple[Array, Array]:
@@ -132,8 +216,10 @@ class WithEvents(Step):
             return is_count(value, jnp), jnp.round(value)
         return (value >= 0) & (value < jnp.inf), value
 
-    def _calm_until(self, lane: Lane, clock: Array, inner_end: Array) -> tuple[Array, Array, Array]:
-        """A time before which no condition changes by itself, its clock, and the next width."""
+    def _calm_until(self, lane: Lane, clock: Array, inner_end: Array) -> tuple[Array, ...]:
+        """A time before which no condition changes by itself, its clock, the next width, and the
+        first such change that has a formula.
+        """
         t, width, values = lane.t, lane.move.width, self.model.values(lane.x, lane.coef)
         ahead, tied, searched = jnp.float64(jnp.inf), jnp.bool(False), []
         for family in self._timed:
@@ -148,7 +234,7 @@ class WithEvents(Step):
         edge = jnp.where(tied, just_after(t), ahead)
         edge_clock = jnp.where(tied, clock_after(clock), clock_at(ahead))
         if not searched:
-            return edge, edge_clock, width
+            return edge, edge_clock, width, edge
         # With no formula for the instant, narrow a window until the change is one float away.
         window = window_edge(t, width)
         limit, calm, behind = jnp.minimum(edge, window), jnp.bool(True), jnp.bool(False)
@@ -162,21 +248,30 @@ class WithEvents(Step):
         limit = jnp.where(behind, jnp.minimum(limit, clock_after(clock)), limit)
         limit = jnp.where(usable, limit, t)
         limit_clock = jnp.where(limit == edge, edge_clock, limit)
-        return limit, limit_clock, next_width(width, usable, inner_end >= window)
+        return limit, limit_clock, next_width(width, usable, inner_end >= window), edge
 
     @property
-    def renews(self) -> bool:
-        return self.inner.renews
+    def renewal_cost(self) -> int:
+        look = (4 + len(self.model.events) // 2) * (20 if self._searches else 1)
+        return self.inner.renewal_cost + self._defers * look
+
+    def _deferred(self, lane: Lane) -> Array:
+        return lane.move.stale if self._defers else jnp.bool(False)
 
     def stale(self, lane: Lane) -> Array:
-        return self.inner.stale(unwrapped(lane))
+        return self._deferred(lane) | self.inner.stale(unwrapped(lane))
 
     def renew(self, lane: Lane) -> EventState:
-        move, inner = lane.move, self.inner.renew(unwrapped(lane))
-        # The rates may turn out bad, which matters unless an event may yet repair them.
-        settled = (move.next == _INNER) & (move.cascade == 0)
-        end = jnp.where(settled, self.inner.end(lane._replace(move=inner)), move.end)
-        return move._replace(inner=inner, end=end)
+        move = lane.move
+        if self.inner.renewal_cost:
+            inner = renewed(self.inner, unwrapped(lane), jnp.bool(True))
+            # The rates may turn out bad, which matters unless an event may yet repair them.
+            settled = (move.next == _INNER) & (move.cascade == 0)
+            end = jnp.where(settled, self.inner.end(inner), move.end)
+            move = move._replace(inner=inner.move, end=end)
+        if not self._defers:
+            return move
+        return masked(move.stale, self._looked(lane._replace(move=move)), move)
 
     def end(self, lane: Lane) -> Array:
         return lane.move.end
@@ -210,5 +305,5 @@ class WithEvents(Step):
 
     def fault(self, lane: Lane, time: Array) -> Array:
         # An event that is due may yet repair whatever is wrong with the rates.
-        pending = (lane.move.next >= 0) | (self.due(lane) <= time)
+        pending = (lane.move.next >= 0) | (self.due(lane) <= time) | self._deferred(lane)
         return jnp.where(pending, lane.move.fault, self.inner.fault(unwrapped(lane), time))

@@ -61,8 +61,8 @@ class Forced(Step):
     inner: ExactStep
 
     @property
-    def renews(self) -> bool:
-        return True
+    def renewal_cost(self) -> int:
+        return 4
 
     @functools.cached_property
     def forcings(self) -> dict[Expr, Name]:

@@ -63,8 +63,8 @@ class Scored(Step):
         return lane.move._replace(inner=self.inner.propose(unwrapped(lane)))
 
     @property
-    def renews(self) -> bool:
-        return self.inner.renews
+    def renewal_cost(self) -> int:
+        return self.inner.renewal_cost
 
     def stale(self, lane: Lane) -> Array:
         return self.inner.stale(unwrapped(lane))
