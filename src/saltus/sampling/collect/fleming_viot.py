@@ -5,11 +5,13 @@ population had when the stage began. That is a Fleming-Viot process with a short
 stationary law tends to the quasi-stationary one as the population grows.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,19 +34,22 @@ from saltus.sampling.collector import Chunk, Collector, Write
 from saltus.sampling.lane import NEVER, RESTART_STREAM, Lane, masked
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
+from saltus.sampling.model import Vector
 from saltus.sampling.random_numbers import uniform
 from saltus.sampling.tables import take
 
 MAX_POPULATION = 2048
 CONDITIONED_STAGES = 32
 HISTOGRAM_ROWS = 2**18
+_FEW_OUTPUTS = 10
+"""Up to here each integral is an array of its own, which XLA adds to in one plain loop."""
 
 
 class Integrals(NamedTuple):
-    origin: Array
+    origin: Vector
     """The outputs at the start. Integrating the distance from here avoids cancellation."""
-    first: Array
-    second: Array
+    first: Vector
+    second: Vector
     restarts: Array
     place: tuple[Array, ...]
     """The first row of its histograms, and the first row and the size of its population."""
@@ -59,16 +64,26 @@ class TimeAverager(Collector[Integrals]):
     """(variable, first bin, limit) for each histogram."""
     adds: ClassVar[bool] = True
 
-    def _outputs(self, lane: Lane) -> Array:
+    def _outputs(self, lane: Lane) -> Vector:
         model = self.step.model
         values = model.values(lane.x, lane.coef)
-        derived = [jnp.float64(evaluate(expr, values))[None] for expr in self.observables]
-        return jnp.concatenate([model.stack(lane.x)[: model.species], *derived])
+        derived = [jnp.float64(evaluate(expr, values)) for expr in self.observables]
+        if isinstance(lane.x, tuple) and model.species + len(derived) <= _FEW_OUTPUTS:
+            return (*lane.x[: model.species], *derived)
+        return jnp.hstack([model.stack(lane.x)[: model.species], *derived])
+
+    def _products(self, away: Vector) -> Vector:
+        """Scalars are paired once, and `summary` fills in the other half of the square."""
+        if not self.cross:
+            return jax.tree.map(jnp.square, away)
+        if isinstance(away, tuple):
+            return tuple(a * b for a, b in itertools.combinations_with_replacement(away, 2))
+        return jnp.outer(away, away)
 
     def start(self, lane: Lane, place: Array) -> Integrals:
         origin = self._outputs(lane)
-        second = jnp.zeros(origin.shape * (1 + self.cross))
-        return Integrals(origin, jnp.zeros_like(origin), second, jnp.float64(0), tuple(place))
+        first, second = jax.tree.map(jnp.zeros_like, (origin, self._products(origin)))
+        return Integrals(origin, first, second, jnp.float64(0), tuple(place))
 
     def halts(self, lane: Lane, tally: Integrals) -> Array:
         if self.given is None:
@@ -79,11 +94,15 @@ class TimeAverager(Collector[Integrals]):
         return self._held(lane, tally, self.step.end(lane) - lane.t)
 
     def _held(self, lane: Lane, tally: Integrals, span: Array) -> tuple[Integrals, Write | None]:
-        away = self._outputs(lane) - tally.origin
+        away = jax.tree.map(jnp.subtract, self._outputs(lane), tally.origin)
         if self.observables:  # one may be infinite in the very state that `given` rules out
-            away = jnp.where(span > 0, away, 0.0)
-        square = jnp.outer(away, away) if self.cross else away * away
-        tally = tally._replace(first=tally.first + span * away, second=tally.second + span * square)
+            away = jax.tree.map(lambda value: jnp.where(span > 0, value, 0.0), away)
+        first, second = jax.tree.map(
+            lambda integral, value: integral + span * value,
+            (tally.first, tally.second),
+            (away, self._products(away)),
+        )
+        tally = tally._replace(first=first, second=second)
         if not self.bins:
             return tally, None
         rows = [
@@ -111,8 +130,14 @@ class TimeAverager(Collector[Integrals]):
 
     def summary(self, lane: Lane, tally: Integrals) -> Array:
         absorbed = self.step.end(lane) >= NEVER
-        parts = absorbed, tally.restarts, tally.origin, tally.first, tally.second
-        return jnp.concatenate([part.ravel() for part in parts])
+        second = tally.second
+        if self.cross and isinstance(second, tuple):
+            rows, columns = np.triu_indices(len(tally.first))
+            pair = np.zeros((len(tally.first),) * 2, int)
+            pair[rows, columns] = pair[columns, rows] = range(len(second))
+            second = tuple(second[k] for k in pair.ravel())
+        parts = absorbed, tally.restarts, tally.origin, tally.first, second
+        return jnp.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
 
 
 @dataclass(frozen=True, eq=False)
