@@ -15,7 +15,17 @@ from saltus.network.evaluate import Numeric, evaluate
 from saltus.network.network import Network
 from saltus.network.sweep import Sweep, is_traced
 from saltus.results.named import Named
-from saltus.sampling.lane import LATEST, Lane, StallMonitor, advance, health, new_lane, status_if
+from saltus.sampling.lane import (
+    LATEST,
+    Lane,
+    StallMonitor,
+    advance,
+    health,
+    masked,
+    new_lane,
+    renewed,
+    status_if,
+)
 from saltus.sampling.lowering import variables_of
 from saltus.sampling.methods import Sampler
 from saltus.sampling.model import kernel_settings, varying_like
@@ -24,6 +34,7 @@ from saltus.sampling.stiffness import warn_if_stiff
 
 T = TypeVar("T")
 _Carry: TypeAlias = tuple[Lane, Array, StallMonitor, Any]
+_BURST = 8
 
 
 class Path(NamedTuple):
@@ -126,21 +137,29 @@ class _OnePath:
         ordered = jnp.all((jnp.diff(times, prepend=0.0) >= 0) & (times <= LATEST))
         status = status_if(~ordered, Status.INVALID_TIMES, status)
 
-        def fit(lane: Lane) -> Lane:
-            if not step.renewal_cost:
-                return lane
-            return lax.while_loop(step.stale, lambda old: old._replace(move=step.renew(old)), lane)
+        # Under vmap, each turn of a `while` pays for a copy of all that it carries.
+        burst = 1 if step.model.leaps else _BURST
 
         def to_time(carry: _Carry, time: Array) -> tuple[_Carry, Array]:
-            def jump(carry: _Carry) -> _Carry:
-                lane, _, stall, estimate = carry
+            def can_go(lane: Lane) -> Array:
+                return (step.due(lane) <= time) & ~step.stale(lane)
+
+            def jump(_: int, moving: tuple[Lane, Array, Any]) -> tuple[Lane, Array, Any]:
+                lane, go, estimate = moving
                 if monitor and monitor.every_step:
-                    estimate = monitor.update(estimate, lane, step.end(lane))
-                lane = fit(advance(step, lane, jnp.bool(True)))
+                    estimate = masked(go, monitor.update(estimate, lane, step.end(lane)), estimate)
+                lane = advance(step, lane, go)
+                return lane, can_go(lane), estimate
+
+            def jumps(carry: _Carry) -> _Carry:
+                lane, _, stall, estimate = carry
+                if step.renewal_cost:
+                    lane = renewed(step, lane, jnp.bool(True))
+                lane, _, estimate = lax.fori_loop(0, burst, jump, (lane, can_go(lane), estimate))
                 return lane, *health(step, lane, stall, time, max_jumps), estimate
 
             lane, status, stall, estimate = lax.while_loop(
-                lambda c: (c[1] == 0) & (step.due(c[0]) <= time), jump, carry
+                lambda c: (c[1] == 0) & ((step.due(c[0]) <= time) | step.stale(c[0])), jumps, carry
             )
             status = jnp.where(status != 0, status, step.fault(lane, time))
             if monitor:
@@ -151,7 +170,7 @@ class _OnePath:
         monitor, stall = method.monitor(step.model), StallMonitor(lane.t, lane.moves)
         carry: _Carry = lane, status, stall, monitor.start() if monitor else ()
         carry = varying_like(carry, x, coef, times, key)
-        (lane, status, _, estimate), rows = lax.scan(to_time, (fit(carry[0]), *carry[1:]), times)
+        (lane, status, _, estimate), rows = lax.scan(to_time, carry, times)
         report = monitor.report(estimate) if monitor else jnp.zeros(2)
         return rows, jnp.minimum(lane.jumps, max_jumps), status, report
 
