@@ -180,6 +180,18 @@ def test_format_1_resumes_into_the_same_random_streams(tmp_path, question):
     np.testing.assert_allclose(resumed, KEPT[question](seed=1, **KEPT_RUN), rtol=1e-6)
 
 
+@pytest.mark.parametrize("method", [sl.TauLeap(), sl.Langevin()], ids=["TauLeap", "Langevin"])
+def test_format_1_keeps_the_finished_paths_of_an_approximate_method(tmp_path, method):
+    name = type(method).__name__.lower()
+    path = shutil.copy(Path(__file__).parent / "format_1" / f"{name}.ckpt", tmp_path)
+    run = {"network": sl.models.sis(N=10**4), "times": [1, 2], "method": method, **KEPT_RUN}
+    with Counting(1) as pool:
+        resumed = sl.simulate(checkpoint=path, executor=pool, **run)
+    assert pool.trajectories == 4
+    fresh = sl.simulate(seed=1, **run)
+    np.testing.assert_allclose(resumed.counts["I"], fresh.counts["I"], rtol=1e-9)
+
+
 def test_reordered_observables_are_another_run(tmp_path):
     def run(observables):
         network = sl.Network(str(SIS), SIS.params, SIS.init, observables=observables)
