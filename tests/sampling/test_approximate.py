@@ -116,3 +116,40 @@ def test_a_threshold_with_no_local_slope_is_not_leapt_over():
         sl.models.poisson(), "floor(X / 100) == 500", t_max=6e4, n=100, seed=11, method=sl.TauLeap()
     )
     assert fate.censored == 0
+
+
+@both
+@pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
+@pytest.mark.parametrize("copies", [1, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_path_does_not_depend_on_what_the_lanes_beside_it_need(method, copies):
+    """Work is skipped when no lane leaps, draws a small Poisson count, or runs out."""
+    network = sl.models.sis(N=10**6)  # whose kernel is already compiled
+    if copies > 1:
+        reactions = (f"S{k} + I{k} -> 2 I{k} @ lam / N; I{k} -> S{k} @ 1" for k in range(copies))
+        init = {f"{name}{k}": "N / 2" for name in "SI" for k in range(copies)}
+        network = sl.Network(";".join(reactions), {"lam": 2, "N": 10}, init)
+
+    def run(sizes):
+        options = {"n": 5, "seed": 12, "threads": 1, "params": {"N": sizes}}
+        paths = sl.simulate(network, [0.3, 2], method=method, **options)
+        return np.array(list(paths.counts.values()))
+
+    sizes = [4, 100, 3000, 10**6]
+    mixed = run(sizes)
+    for point, size in enumerate(sizes):
+        np.testing.assert_array_equal(run([size] * 4)[:, point], mixed[:, point])
+
+
+@both
+@pytest.mark.slow
+def test_a_network_too_large_to_name_each_row(method):
+    """Each species is born and dies by itself, and the last is far the fastest."""
+    deaths = np.r_[np.ones(18), 30]
+    reactions = (f"0 <-> X{i} @ {1e4 * k}, {k}" for i, k in enumerate(deaths))
+    network = sl.Network(";".join(reactions), init={f"X{i}": 10**4 for i in range(19)})
+    n = 2000
+    result = sl.statistics(network, [0.2], n=n, seed=13, method=method)
+    variance = 1e4 * (1 - np.exp(-2 * deaths * 0.2))
+    assert_close(np.ravel(list(result.mean.values())), 1e4, np.sqrt(variance / n))
+    ratio = np.ravel(list(result.variance.values())) / variance
+    np.testing.assert_allclose(ratio, 1, atol=0.03 + 4.5 * np.sqrt(2 / n))

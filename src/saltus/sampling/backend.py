@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from saltus.sampling.model import Model
+from saltus.sampling.rows import FEW_ROWS
 
 S = TypeVar("S")
 I = TypeVar("I")
@@ -111,7 +112,15 @@ def backend_for(platform: str, model: Model) -> Backend:
         trajectories = max(4 * lanes, min(2**15, 2**18 // numbers))
         # Scalar code rounds a leap's long formulas differently, which would make a path depend on
         # its chunk. So leaps always run abreast, in few enough lanes to suit small jobs too.
-        lanes, few = (16, 0) if model.leaps else (lanes, max(lanes // 10, 4))
+        lanes, few = (_leaping_lanes(model), 0) if model.leaps else (lanes, max(lanes // 10, 4))
         return Backend(lanes, None, few, trajectories, 2**20, native=True, tuned=True)
     lanes = 2**15 if numbers < 400 else 2**11
     return Backend(lanes, 64, 0, 8 * lanes, 2**25, native=False, tuned=False)
+
+
+def _leaping_lanes(model: Model) -> int:
+    """Loops over fewer than 64 vectorise less well, but a job of one path pays for every lane."""
+    rows = max(model.reactions, len(model.variables))
+    if rows <= FEW_ROWS and not model.events and not any(law.signed for law in model.laws):
+        return 64
+    return 32 if rows <= 32 and len(model.events) <= 2 else 16

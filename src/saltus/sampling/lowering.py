@@ -22,7 +22,8 @@ from saltus.network.network import Network
 from saltus.network.rate_matrix import Transitions
 from saltus.network.reaction import Event, Reaction
 from saltus.sampling.model import MAX_SCALARS, Law, Model, Unrolled
-from saltus.sampling.tables import RateMatrixModel, Tabled, by_shape
+from saltus.sampling.rows import FEW_ROWS
+from saltus.sampling.tables import RateMatrixModel, ShortTabled, Tabled, by_shape
 
 MAX_UNROLLED = 64
 MAX_REACTIONS = 20_000
@@ -119,6 +120,8 @@ def lower(
         large = len(reactions) > MAX_UNROLLED or len(variables) > MAX_SCALARS
         laws = [_law(reaction, network, form, hoist, large) for reaction in reactions]
         kind = Tabled if leaps or large else Unrolled
+        if leaps and max(len(laws), len(variables)) <= FEW_ROWS:
+            kind = ShortTabled
         order = _by_shape(laws) if leaps or large else np.arange(len(laws))
         laws, index = [laws[j] for j in order], network.species_index
         changes = [tuple((index[s], by) for s, by in reactions[j].change.items()) for j in order]

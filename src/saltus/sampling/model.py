@@ -104,8 +104,8 @@ class Model(Generic[V]):
     def total(self, per_reaction: V) -> Array:
         return self.fold(operator.add, per_reaction, 0.0)
 
-    def over_lanes(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        """`function` of one lane, as it should be batched."""
+    def over_lanes(self, function: Callable[..., T]) -> Callable[..., T]:
+        """`function` of one lane, as it should be batched. It takes and returns pytrees."""
         return function
 
     def split(self, vector: Array) -> V:

@@ -3,16 +3,21 @@
 A trajectory's key is the block cipher of (trajectory, sweep point) under the seed, so no two
 trajectories of a run share one. Its draws are the cipher of a counter under that key, so a path
 does not depend on its lane, chunk, thread or output grid. Checkpoints rely on these streams.
-Every variate is drawn by inversion, with no rejection loop and so no test that depends on the data.
+Every variate is drawn by inversion, so it takes the same bits whatever its value.
 """
 
 import math
-from typing import TypeAlias, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from saltus.sampling import fastmath
+from saltus.sampling.model import varying_like
+from saltus.sampling.rows import if_any
 
 Words: TypeAlias = tuple[Array, Array]
 """Two uint32, or arrays of them."""
@@ -34,8 +39,33 @@ _LOG_SERIES = (
     -0.499999964,
     0.999999974,
 )
+# The normal quantile is z P(z) / Q(z) to 2e-16, with z = sqrt(-log(1 - u)) - sqrt(log 2), for u
+# from 1/2 to 1 - 2^-53. P and Q were fitted by least squares, and have their highest power first.
+_NORMAL_NUMERATOR = (
+    0.00025742409976486474,
+    0.01122985733962715,
+    0.16065946329702752,
+    1.0998942059792909,
+    4.19155914789377,
+    9.301906423736975,
+    11.789557332161015,
+    7.818593206986645,
+    2.086904928502303,
+)
+_NORMAL_DENOMINATOR = (
+    0.00018201999624212946,
+    0.007790355593312048,
+    0.10764993881653087,
+    0.7047399080199861,
+    2.5542952298649033,
+    5.35586947038822,
+    6.38432707047816,
+    3.978495271896212,
+    1.0,
+)
 _SMALL_MEAN = 32.0
 _TERMS = 96  # beyond this, a Poisson of a small mean has less than 2^-53 left
+_TERMS_AT_ONCE = 8
 
 
 def threefry(key: tuple[W, W], counter: tuple[W, W]) -> tuple[W, W]:
@@ -84,12 +114,26 @@ def exponential(word: Array) -> Array:
     z = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
     below_one = lax.bitcast_convert_type(odd, jnp.int32).astype(jnp.float32) * 2.0**-32
     z = lax.select(power == 0, below_one, z)
-    series: Array | float = _LOG_SERIES[0]
-    for coefficient in _LOG_SERIES[1:]:
-        series = series * z + coefficient
+    series = _polynomial(_LOG_SERIES, z)
     return power.astype(jnp.float32) * -math.log(2) - series * z
 
 
+def _polynomial(coefficients: Sequence[float], z: Array) -> Array:
+    value = coefficients[0] * z + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * z + coefficient
+    return value
+
+
+@jax.jit
+def normal_quantile(u: Array) -> Array:
+    """The inverse of Phi, for a `uniform`. JAX's own takes its logarithms one lane at a time."""
+    z = jnp.sqrt(-fastmath.log(jnp.minimum(u, 1 - u))) - math.sqrt(math.log(2))
+    ratio = _polynomial(_NORMAL_NUMERATOR, z) / _polynomial(_NORMAL_DENOMINATOR, z)
+    return jnp.where(u < 0.5, -z, z) * ratio
+
+
+@jax.jit
 def poisson_quantile(u: Array, normal: Array, mean: Array) -> Array:
     """The Poisson count at which the distribution function passes `u` = Phi(`normal`).
 
@@ -97,17 +141,45 @@ def poisson_quantile(u: Array, normal: Array, mean: Array) -> Array:
     (Giles, 2016), whose distribution function is right to 1e-5 at a mean of 32 and improves as
     1 / mean^2.
     """
-    small = jnp.minimum(mean, _SMALL_MEAN)
-
-    def add_term(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, term, left = carry
-        left = left - term
-        # A `u` within rounding of 1 would otherwise run on through terms too small to matter.
-        return count + ((left > 0) & (term > 1e-17)), term * small * (1 / (k + 1)), left
-
-    summed = lax.fori_loop(0, _TERMS, add_term, (0 * small, jnp.exp(-small), u), unroll=8)[0]
     large, w, w2 = jnp.maximum(mean, _SMALL_MEAN), normal, normal * normal
     root = jnp.sqrt(large)
-    fine = -w * (2 + w2) / (72 * root) + (-16 + w2 * (7 + 3 * w2)) / (810 * large)
+    fine = ((-16 + w2 * (7 + 3 * w2)) * (1 / 810) - w * (2 + w2) * root * (1 / 72)) / large
     expanded = jnp.floor(large + (root * w + (2 + w2) / 6 + fine))
-    return jnp.where(mean < _SMALL_MEAN, summed, jnp.maximum(expanded, 0.0))
+    small = mean < _SMALL_MEAN
+    summed = if_any(
+        small & (mean > 0), lambda: _summed(u, jnp.where(small, mean, 0.0)), jnp.zeros_like(mean)
+    )
+    return jnp.where(small, summed, jnp.maximum(expanded, 0.0))
+
+
+class _Sum(NamedTuple):
+    terms: Array
+    passed: Array
+    term: Array
+    left: Array
+    """What the terms so far leave of `u`."""
+
+    @property
+    def short(self) -> Array:
+        # A `u` within rounding of 1 would otherwise run on through terms too small to matter.
+        return (self.left > 0) & (self.term > 1e-17)
+
+
+def _summed(u: Array, mean: Array) -> Array:
+    """Further terms never change a count that is found, so no draw depends on those beside it."""
+
+    def add_terms(s: _Sum) -> _Sum:
+        for _ in range(_TERMS_AT_ONCE):
+            term = s.term * (mean * (1 / (s.terms + 1)))
+            s = _Sum(s.terms + 1, s.passed + s.short, term, s.left - term)
+        return s
+
+    def as_needed(s: _Sum) -> Array:
+        return lax.while_loop(lambda s: s.short.any(), add_terms, s).passed
+
+    def every_term(s: _Sum) -> Array:  # a test would cost a GPU a round trip to the host
+        return lax.fori_loop(0, _TERMS // _TERMS_AT_ONCE, lambda _, s: add_terms(s), s).passed
+
+    first = jnp.exp(-mean)
+    start = varying_like(_Sum(jnp.float64(0), jnp.zeros_like(first), first, u - first), u, mean)
+    return lax.platform_dependent(start, cpu=as_needed, default=every_term)

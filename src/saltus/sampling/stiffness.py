@@ -20,6 +20,7 @@ from saltus.method import Method
 from saltus.network.sweep import Sweep
 from saltus.sampling.collector import Chunk, Collector, Write
 from saltus.sampling.lane import Lane, masked, unwrapped
+from saltus.sampling.rows import column, least, most
 from saltus.sampling.tables import Tabled
 
 TOO_LONG, SHORT_ENOUGH = 0.15, 0.03
@@ -58,6 +59,9 @@ class StiffnessMonitor:
         """After the proposed move, as far as the time `until`."""
         while hasattr(lane.move, "inner"):
             lane = unwrapped(lane)
+        return self.model.over_lanes(self._updated)(old, lane, until)
+
+    def _updated(self, old: Estimate, lane: Lane, until: Array) -> Estimate:
         model, span, new = self.model, until - lane.t, old
         gain = model.per_variable(lambda step, rate: jnp.maximum(step, 0) * rate, lane.move.rates)
         made = (lane.x == 0) & (gain > 0)
@@ -67,15 +71,15 @@ class StiffnessMonitor:
         leaping = lane.move.leaping & (rates > 0)
         if self.every_step:
             direction, rate = self._iterated(lane, leaping, slope, old.direction)
-            recent = jnp.append(old.recent[1:], rate)
+            recent = jnp.concatenate([old.recent[1:], rate[None]])
             # A step that drains a species is its own proof, and may be the only one of its kind.
-            drained = (rate * span > 1) & jnp.any((lane.x >= 1) & (lane.x < (loss - gain) * span))
-            rate = jnp.where(drained, rate, jnp.where(recent[0] < jnp.inf, recent.min(), 0.0))
+            drained = (rate * span > 1) & most((lane.x >= 1) & (lane.x < (loss - gain) * span))
+            rate = jnp.where(drained, rate, jnp.where(recent[0] < jnp.inf, least(recent), 0.0))
             worst = jnp.stack([rate * span / TOO_LONG, rate])
             longest = jnp.maximum(old.span, span)
             new = Estimate(direction, recent, longest, jnp.fmax(old.worst, worst))
         new = new._replace(worst=jnp.fmax(new.worst, self._from_zero(made, gain, loss, span)))
-        return masked((span > 0) & jnp.any(leaping | (lane.move.rates > 0)), new, old)
+        return masked((span > 0) & most(leaping | (lane.move.rates > 0)), new, old)
 
     def report(self, estimate: Estimate) -> Array:
         """`worst`, with the best guess for a path of too few leaps to have sustained a rate."""
@@ -90,10 +94,11 @@ class StiffnessMonitor:
             change = slope(jnp.where(lane.x >= 1, direction, 0.0))
             change = jnp.where(leaping & jnp.isfinite(change), change, 0.0)
             direction = self.model.per_variable(jnp.multiply, change)
-        growth = jnp.abs(direction).max()
+        growth = most(jnp.abs(direction))
         usable = (growth > 0) & (growth < jnp.inf)
         # A trace of the seed keeps alive the modes that may become the fastest later on.
-        direction = jnp.where(usable, direction / growth + 1e-9 * self._seed, self._seed)
+        seed = column(self._seed, direction)
+        direction = jnp.where(usable, direction / growth + 1e-9 * seed, seed)
         return direction, jnp.where(usable, jnp.sqrt(growth), 0.0)
 
     def _from_zero(self, made: Array, gain: Array, loss: Array, span: Array) -> Array:
@@ -101,7 +106,7 @@ class StiffnessMonitor:
         loss = jnp.where(made & jnp.isfinite(loss), loss, 0.0)
         # The mean is too high by r h / 2 of itself, for the share of the time that it is at zero.
         weight = jnp.fmax(jnp.exp(-gain / loss) / (2 * TOO_LONG), 1.0)
-        return jnp.stack([(weight * loss).max() * span, loss.max()])
+        return jnp.stack([most(weight * loss) * span, most(loss)])
 
 
 Tallies: TypeAlias = tuple[object, Estimate]

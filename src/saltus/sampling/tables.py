@@ -7,7 +7,7 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,10 @@ from jax.typing import ArrayLike
 from saltus.network.expression import Number, names_in
 from saltus.network.families import Family, Leaf, families
 from saltus.network.rate_matrix import Transitions
-from saltus.sampling.model import Law, LawFunction, Model, kernel_settings, varying_like
+from saltus.sampling.model import Law, LawFunction, Model, Unrolled, kernel_settings, varying_like
+from saltus.sampling.rows import FAN, column, grouped
 
-FAN = 4
-"""Children per node of the tree of partial sums."""
+T = TypeVar("T")
 
 
 def by_shape(laws: Sequence[Law]) -> list[Family]:
@@ -49,13 +49,9 @@ def _take_per_lane(values: Array | np.ndarray, index: Array) -> Array:
     return take(values, index) if values.ndim == 1 else jax.vmap(take, (1, 0))(values, index)
 
 
-def _column(vector: np.ndarray, like: Array) -> np.ndarray:
-    return vector.reshape(-1, *[1] * (like.ndim - 1))
-
-
 def _added_by_masks(x: Array, changes: Sequence[tuple[Array, Array]]) -> Array:
     """A pass over all the counts, which spares a GPU a scatter at every jump."""
-    place = _column(np.arange(len(x), dtype=np.int32), x)
+    place = column(np.arange(len(x), dtype=np.int32), x)
     return x + sum(jnp.where(place == variable, step, 0.0) for variable, step in changes)
 
 
@@ -70,12 +66,6 @@ def _added_in_place(x: Array, changes: Sequence[tuple[Array, Array]]) -> Array:
         return x
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(x.shape[1]), add, x)
-
-
-def _children(level: Array, neutral: float) -> Array:
-    """`level` as (parents, FAN, ...)."""
-    padding = [(0, -len(level) % FAN)] + [(0, 0)] * (level.ndim - 1)
-    return jnp.pad(level, padding, constant_values=neutral).reshape(-1, FAN, *level.shape[1:])
 
 
 class Tabled(Model[Array]):
@@ -112,21 +102,23 @@ class Tabled(Model[Array]):
                 rows[i].append((j, step))
         return _padded(rows)
 
-    def over_lanes(self, function: Callable[..., Array]) -> Callable[..., Array]:
+    def over_lanes(self, function: Callable[..., T]) -> Callable[..., T]:
         # vmap would put lanes first, and make every look-up a gather of single numbers. With
         # lanes last it is a copy of whole rows, at vector speed.
         batched = jax.custom_batching.custom_vmap(function)
 
         @batched.def_vmap
         @kernel_settings()  # a caller's vmap may trace this long after sample_path has returned
-        def lanes_last(size: int, is_batched: list[bool], *args: Array) -> tuple[Array, bool]:
-            full = [
-                arg if has_lanes else jnp.broadcast_to(arg, (size, *arg.shape))
-                for arg, has_lanes in zip(args, is_batched, strict=True)
-            ]
-            if size == 1 or any(arg.ndim > 2 for arg in full):
-                return jax.vmap(function)(*full), True
-            return function(*(arg.T for arg in full)).T, True
+        def lanes_last(size: int, is_batched: list[Any], *args: Any) -> tuple[T, Any]:
+            def with_lanes(arg: Array, has_lanes: bool) -> Array:
+                return arg if has_lanes else jnp.broadcast_to(arg, (size, *arg.shape))
+
+            full = jax.tree.map(with_lanes, list(args), is_batched)
+            if size == 1 or any(leaf.ndim > 2 for leaf in jax.tree.leaves(full)):
+                result = jax.vmap(function)(*full)
+            else:
+                result = jax.tree.map(jnp.transpose, function(*jax.tree.map(jnp.transpose, full)))
+            return result, jax.tree.map(lambda _: True, result)
 
         return batched
 
@@ -137,7 +129,7 @@ class Tabled(Model[Array]):
         return x
 
     def assign(self, x: Array, variable: int, value: Array) -> Array:
-        return jnp.where(jnp.arange(len(x)) == variable, value, x)
+        return jnp.where(column(np.arange(len(x)), x) == variable, value, x)
 
     def each_law(self, function: LawFunction, x: Array, coef: Array) -> Array:
         blocks = []
@@ -160,7 +152,7 @@ class Tabled(Model[Array]):
         """The root, and the levels below it from the top down."""
         levels = []
         while len(level) > 1:
-            children = _children(level, neutral)
+            children = grouped(level, neutral)
             levels.append(children.reshape(-1, *level.shape[1:]))
             level = functools.reduce(join, (children[:, k] for k in range(FAN)))
         return level[0], levels[::-1]
@@ -209,11 +201,12 @@ class Tabled(Model[Array]):
         """For each variable, the sum over reactions of `term(its change, per_reaction)`."""
 
         def add(total: Array, slot: tuple[Any, Any]) -> tuple[Array, None]:
-            reactions, steps = slot
+            reactions, steps = slot[0], column(slot[1], total)
             value = term(steps, take(per_reaction, reactions))
             return total + jnp.where(steps != 0, value, 0.0), None
 
-        zeros = varying_like(jnp.zeros(len(self.variables)), per_reaction)
+        zeros = jnp.zeros((len(self.variables), *per_reaction.shape[1:]))
+        zeros = varying_like(zeros, per_reaction)
         return lax.scan(add, zeros, self.by_variable, unroll=4)[0]
 
     def per_reaction(
@@ -221,7 +214,37 @@ class Tabled(Model[Array]):
     ) -> list[Array]:
         """`term(change, per_variable)` for each slot of `by_reaction`."""
         slots = zip(*self.by_reaction, strict=True)
-        return [term(steps, take(per_variable, variables)) for variables, steps in slots]
+        return [
+            term(column(steps, per_variable), take(per_variable, variables))
+            for variables, steps in slots
+        ]
+
+
+class ShortTabled(Tabled):
+    """For the leaps of a small network. Each row is named in the code, and none is looked up."""
+
+    def fold(
+        self, join: Callable[[Array, Array], Array], per_reaction: Array, neutral: float
+    ) -> Array:
+        return functools.reduce(join, per_reaction)
+
+    def per_variable(self, term: Callable[[Array, Array], Array], per_reaction: Array) -> Array:
+        values, sums = list(per_reaction), []
+        for reactions, steps in zip(*(table.T for table in self.by_variable), strict=True):
+            terms = [term(by, values[j]) for j, by in zip(reactions, steps, strict=True) if by]
+            sums.append(functools.reduce(operator.add, terms or [jnp.zeros_like(values[0])]))
+        return jnp.stack(sums)
+
+    def per_reaction(
+        self, term: Callable[[Array, Array], Array], per_variable: Array
+    ) -> list[Array]:
+        values = list(per_variable)
+        return [
+            term(column(steps, per_variable), jnp.stack([values[i] for i in variables]))
+            for variables, steps in zip(*self.by_reaction, strict=True)
+        ]
+
+    pick, choose = Unrolled.pick, Unrolled.choose  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -242,7 +265,7 @@ class RateMatrixModel(Tabled):
         return np.cumsum(self.transitions.rates, axis=1)
 
     def rates(self, x: Array, coef: Array, t: ArrayLike) -> Array:
-        return x * _column(self.cumulative[:, -1], x)
+        return x * column(self.cumulative[:, -1], x)
 
     def choose(self, rates: Array, u: Array) -> tuple[Array, Array]:
         size, flat = self.species, self.cumulative.ravel()

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from saltus.network.evaluate import evaluate
 from saltus.network.events import difference
@@ -28,13 +28,16 @@ from saltus.network.expression import (
 )
 from saltus.sampling import fastmath
 from saltus.sampling.lane import LEAP, NOTHING, REACTION_STREAMS, Lane, Step
-from saltus.sampling.random_numbers import uniform
+from saltus.sampling.random_numbers import normal_quantile, uniform
+from saltus.sampling.rows import column, if_any, least, most, once
 from saltus.sampling.steps.step_size import StepSize
 from saltus.sampling.steps.windows import FIRST_WIDTH, next_width
 from saltus.sampling.tables import Tabled
 
 BAND = 0.01
 """Real-valued counts this close to a threshold are on it."""
+_DUST = 1e-12
+"""A count below this share of what a step adds to it and takes from it is a rounding error."""
 
 
 class Increment(NamedTuple):
@@ -71,13 +74,16 @@ class LangevinStep(Step):
 
     def _valid(self, lane: Lane) -> Array:
         """Whether the jump process would have valid rates at the nearest whole counts."""
-        is_count = jnp.arange(len(lane.x)) < self.model.species
+        is_count = column(np.arange(len(lane.x)), lane.x) < self.model.species
         nearest = jnp.where(is_count, jnp.round(lane.x), lane.x)
         laws = self._laws(nearest, lane.coef, lane.t)
         blocked = self._short(nearest, lambda need, count: count < need)
-        return jnp.all(blocked | ((laws >= 0) & (laws < jnp.inf)))
+        return least(blocked | ((laws >= 0) & (laws < jnp.inf)))
 
     def propose(self, lane: Lane) -> Increment:
+        return self.model.over_lanes(self._propose)(lane)
+
+    def _propose(self, lane: Lane) -> Increment:
         model, size, x, t, width = self.model, self.size, lane.x, lane.t, lane.move.width
         rates = self._rates(x, lane.coef, t)
         edge, usable, bound = size.steady_window(lane, width, rates)
@@ -85,6 +91,7 @@ class LangevinStep(Step):
             bound = jnp.where(self._short(x, lambda need, count: count <= 0), 0.0, bound)
         span = jnp.minimum(size.longest(lane, bound), size.short_of_thresholds(lane, bound, BAND))
         span = jnp.where(model.total(bound) > 0, jnp.minimum(span, edge - t), edge - t)
+        span = once(span)
         if size.time_dependent:
             width = next_width(width, usable, span >= edge - t)
 
@@ -93,7 +100,8 @@ class LangevinStep(Step):
         middle = x + model.per_variable(jnp.multiply, rates) * (span / 2)
         ahead = self._rates(jnp.where(middle > x / 2, middle, x), lane.coef, t + span / 2)
         valid = self._valid(lane) & (model.total(rates) < jnp.inf)
-        normal = ndtri(uniform(lane.random(REACTION_STREAMS + model.reaction_numbers())))
+        streams = REACTION_STREAMS + column(model.reaction_numbers(), x)
+        normal = normal_quantile(once(uniform(lane.random(streams))))
         end = jnp.where(valid, jnp.where(usable, t + span, t), jnp.nan)
         return Increment(end, jnp.where(ahead < jnp.inf, ahead, rates), normal, width)
 
@@ -101,27 +109,36 @@ class LangevinStep(Step):
         return lane.move.end
 
     def fired(self, lane: Lane) -> Array:
-        return jnp.where(jnp.any(lane.move.rates > 0) & (lane.move.end > lane.t), LEAP, NOTHING)
+        moving = self.model.over_lanes(most)(lane.move.rates > 0)
+        return jnp.where(moving & (lane.move.end > lane.t), LEAP, NOTHING)
 
     def commit(self, lane: Lane) -> Lane:
         return lane._replace(x=self.state_at(lane, lane.move.end), t=lane.move.end)
 
     def state_at(self, lane: Lane, time: Array) -> Array:
-        expected = lane.move.rates * (time - lane.t)
-        return self._stopped_at_zero(lane.x, expected + jnp.sqrt(expected) * lane.move.normal)
+        return self.model.over_lanes(self._state_at)(lane, time)
 
-    def _stopped_at_zero(self, x: Array, firings: Array) -> Array:
+    def _state_at(self, lane: Lane, time: Array) -> Array:
+        model, x, expected = self.model, lane.x, lane.move.rates * (time - lane.t)
+        firings = once(expected + jnp.sqrt(expected) * lane.move.normal)
+        after = x + model.per_variable(jnp.multiply, firings)
+        dust = _DUST * model.per_variable(lambda step, k: jnp.abs(step * k), firings)
+        runs_out = most((dust > 0) & (after <= dust))
+        stopped = if_any(runs_out, lambda: self._stopped_at_zero(x, firings, dust), x)
+        return jnp.where(runs_out, stopped, after)
+
+    def _stopped_at_zero(self, x: Array, firings: Array, dust: Array) -> Array:
         """Scale back the reactions that would take a count below zero, so that it lands on zero."""
         model = self.model
         gain = model.per_variable(lambda step, k: jnp.maximum(step * k, 0), firings)
         loss = model.per_variable(lambda step, k: jnp.maximum(-step * k, 0), firings)
         share = jnp.where((loss > 0) & (loss > x + gain), (x + gain) / loss, 1.0)
         limits = model.per_reaction(lambda step, s: jnp.where(step * firings < 0, s, 1.0), share)
-        change = model.per_variable(jnp.multiply, firings * functools.reduce(jnp.minimum, limits))
+        scaled = once(firings * functools.reduce(jnp.minimum, limits))
+        change = model.per_variable(jnp.multiply, scaled)
         # That can starve a second species of its gain. Then the whole step is scaled back.
-        dust = 1e-12 * (gain + loss)
         overdrawn = (change < 0) & (x + change < -dust)
-        after = x + change * jnp.min(jnp.where(overdrawn, x / -change, 1.0))
+        after = x + change * least(jnp.where(overdrawn, x / -change, 1.0))
         return jnp.where((change != 0) & (after <= dust), 0.0, after)
 
 

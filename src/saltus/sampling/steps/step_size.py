@@ -1,4 +1,4 @@
-"""How far an approximate method may step."""
+"""How far an approximate method may step. A trailing axis of lanes may ride along."""
 
 import functools
 from collections import ChainMap
@@ -14,6 +14,7 @@ from saltus.network.events import gaps_in
 from saltus.network.expression import Expr, Name, names_in, walk
 from saltus.sampling import fastmath
 from saltus.sampling.lane import NEVER, Lane
+from saltus.sampling.rows import column, least, most
 from saltus.sampling.steps.windows import just_after, rate_bounds, window_edge
 from saltus.sampling.tables import Tabled, take
 
@@ -50,14 +51,15 @@ class StepSize:
             # To the next multiple, and not to one that is only a rounding error away.
             return (jnp.floor(lane.t / self.fixed + 1e-6) + 1) * self.fixed - lane.t
         per_variable = self.model.per_variable
-        change = jnp.maximum(self.tolerance * lane.x / self._orders, self.least_change)
+        orders = column(self._orders, lane.x)
+        change = jnp.maximum(self.tolerance * lane.x / orders, self.least_change)
         drift = jnp.abs(per_variable(jnp.multiply, rates))
         spread = per_variable(lambda step, rate: step * step * rate, rates)
         # At equilibrium the drift vanishes, and the published rule would allow a step longer than
         # the relaxation time, which inflates the variance. The turnover prevents that.
         turnover = per_variable(lambda step, rate: jnp.maximum(-step, 0) * rate, rates)
         speed = jnp.maximum(drift, turnover)
-        longest = jnp.min(change / jnp.maximum(speed, spread / change))
+        longest = least(change / jnp.maximum(speed, spread / change))
         return jnp.minimum(longest, self._longest_for_formulas(lane, change, speed, spread))
 
     def _longest_for_formulas(
@@ -82,7 +84,7 @@ class StepSize:
             rate = evaluate(law.expr, values, lane.t, fastmath)
             allowed = jnp.fmax(self.tolerance * rate, self.least_change * steepest)
             step = jnp.fmin(allowed / drift, (allowed / noise) ** 2)
-            longest = jnp.minimum(longest, jnp.min(jnp.where(step > 0, step, jnp.inf)))
+            longest = jnp.minimum(longest, least(jnp.where(step > 0, step, jnp.inf)))
         return longest
 
     def short_of_thresholds(self, lane: Lane, rates: Array, nearest: float) -> Array:
@@ -96,14 +98,14 @@ class StepSize:
         for gap in dict.fromkeys(gap for c in conditions for gap in gaps_in(c)):
             if all(model.index.get(name, model.species) >= model.species for name in names_in(gap)):
                 continue  # no reaction moves it
-            slopes = jnp.zeros(len(model.variables))
+            slopes = jnp.zeros_like(lane.x)
             for name in names_in(gap):
                 if name in model.index:
                     reach = jnp.maximum(self.tolerance * values[name], 1.0)
                     slope = _secant(gap, values, lane.t, name, reach)
                     slopes = model.assign(slopes, model.index[name], slope)
             effect = sum(model.per_reaction(jnp.multiply, slopes))
-            room = jnp.abs(evaluate(gap, values, lane.t)) + nearest * jnp.max(jnp.abs(slopes))
+            room = jnp.abs(evaluate(gap, values, lane.t)) + nearest * most(jnp.abs(slopes))
             drift, spread = model.total(effect * rates), model.total(effect * effect * rates)
             allowed = jnp.minimum(room / (4 * jnp.abs(drift)), room * room / (25 * spread))
             limit = jnp.where((spread > 0) & (allowed < limit), allowed, limit)
@@ -116,7 +118,7 @@ class StepSize:
         edge = window_edge(lane.t, width)
         low, high = rate_bounds(self.model, lane, edge)
         steady = high - low <= jnp.maximum(self.tolerance * low, _MISSED_JUMPS / width)
-        return edge, jnp.all(steady) | (edge <= just_after(lane.t)), high
+        return edge, least(steady) | (edge <= just_after(lane.t)), high
 
 
 def _secant(expr: Expr, values: Mapping[str, Array], t: Array, name: str, reach: Array) -> Array:
