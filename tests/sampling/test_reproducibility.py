@@ -92,3 +92,16 @@ def test_an_xla_that_refuses_the_tuning_gives_the_same_paths(monkeypatch):
     with pytest.warns(RuntimeWarning, match="slower"):
         plain = sl.simulate(SIS, np.ones(5000), n=300, seed=6)  # a shape not yet compiled
     np.testing.assert_array_equal(plain.jumps, expected.jumps)
+
+
+def test_a_dense_grid_shows_the_paths_of_a_sparse_one():
+    """Its rows are written in blocks, which must spoil no neighbour, nor hide a failure."""
+    network = sl.Network("0 -> X @ 2; X -> Y @ 1")
+    times = np.sort(np.random.default_rng(0).uniform(0, 4, 128).round(2))
+    options = {"n": 9000, "seed": 7, "max_jumps": 18, "on_failure": "flag"}
+    dense = sl.simulate(network, times, **options)
+    assert 0 < np.count_nonzero(dense.status) < 4500
+    for first in range(4):
+        sparse = sl.simulate(network, times[first::4], **options)
+        for name in "XY":
+            np.testing.assert_array_equal(dense.counts[name][:, first::4], sparse.counts[name])

@@ -70,7 +70,11 @@ class Backend:
         return jax.tree.unflatten(tree, [first, *rest])
 
     def put(self, buffer: Array, index: Array, rows: Array, add: bool = False) -> Array:
-        """Write or add `rows` to `buffer`. An index of -1 is for a row that is not wanted."""
+        """Write or add `rows` to `buffer`. An index of -1 is for a row that is not wanted.
+
+        On a CPU an index may have a block of rows. The end of `buffer` must have room for one.
+        """
+        block = rows.shape[-2] if rows.ndim == index.ndim + 2 else 1
         index, rows = index.reshape(-1), rows.reshape(-1, buffer.shape[1])
         spare = len(buffer) - 1
         if not self.native:
@@ -78,9 +82,11 @@ class Backend:
             return place.add(rows, mode="drop") if add else place.set(rows, mode="drop")
         index = jnp.where(index < 0, spare, index)
 
+        blocks, index = rows.reshape(len(index), block, -1), index.astype(jnp.uint32)
+
         def put_one(k: Array, buffer: Array) -> Array:  # a single routine cannot hold a scatter
-            at, row = element(index, k), element(rows, k)
-            return replaced(buffer, at, row + element(buffer, at) if add else row)
+            at, new = element(index, k), element(blocks, k)
+            return replaced(buffer, at, new + element(buffer, at) if add else new)
 
         return lax.fori_loop(0, len(index), put_one, buffer)
 

@@ -20,9 +20,11 @@ from saltus.sampling.ensemble import Ensemble, digest
 from saltus.sampling.lane import Lane, Step
 from saltus.sampling.lowering import Lowered
 from saltus.sampling.methods import Sampler
+from saltus.sampling.steps.exact import ExactStep
 from saltus.sampling.tables import take
 
 _LARGEST_OUTPUT = 2**24
+_BLOCK, _DENSE_TIMES, _NARROW_ROW = 4, 64, 8
 
 
 class Slots(NamedTuple):
@@ -30,7 +32,12 @@ class Slots(NamedTuple):
     filled: Array
 
 
+@dataclass(frozen=True)
 class Recorder(Collector[Slots]):
+    block: int
+    """How many times a row is written. The copies serve those of the next output times that come
+    before the next move, and the rest are written over."""
+
     @property
     def width(self) -> int:
         return self.step.row_width
@@ -44,8 +51,13 @@ class Recorder(Collector[Slots]):
     def serve(
         self, lane: Lane, tally: Slots, stop: Array, chunk: Chunk
     ) -> tuple[Lane, Slots, Array, Write]:
-        write = Write(tally.first_row + tally.filled, self.step.row(lane, stop))
-        filled = tally.filled + 1
+        row, filled = self.step.row(lane, stop), tally.filled + 1
+        rows = jnp.tile(row, (self.block, 1)) if self.block > 1 else row
+        write = Write(tally.first_row + tally.filled, rows)
+        for k in range(1, self.block):
+            later = self.stop(tally._replace(filled=tally.filled + k), chunk)
+            filled += later < self.step.due(lane)
+        filled = jnp.minimum(filled, chunk.time_count)
         return lane, tally._replace(filled=filled), filled == chunk.time_count, write
 
     def summary(self, lane: Lane, tally: Slots) -> Array:
@@ -71,21 +83,30 @@ class Recording:
         wanted = min(4 * backend.lanes * slots, max(_LARGEST_OUTPUT, backend.output) // width)
         return max(backend.output // width, wanted, slots)
 
+    def _block(self, step: Step, backend: Backend) -> int:
+        """Several only where a row, and its validity, cannot change between two moves."""
+        dense = len(self.times) >= _DENSE_TIMES and step.row_width <= _NARROW_ROW
+        return _BLOCK if dense and backend.native and isinstance(step, ExactStep) else 1
+
     def largest_batch(self, ensemble: Ensemble) -> int:
         step, _ = self.build(ensemble.network, ensemble.method)
         backend = ensemble.backend(step.model)
-        return min(backend.trajectories, self._rows(step, backend) // len(self.times))
+        stride = len(self.times) + self._block(step, backend) - 1
+        return min(backend.trajectories, max(self._rows(step, backend) // stride, 1))
 
     def record(self, batch: Batch, worker: Worker) -> tuple[np.ndarray, BatchResult]:
         """The rows, (trajectories, times, width), with NaN from a failure on."""
         step, lowered = self.build(batch.network, batch.method)
         count, slots = len(batch), len(self.times)
-        room = self._rows(step, backend_for(worker.platform, step.model))
-        first_rows = np.arange(count) * slots
+        backend = backend_for(worker.platform, step.model)
+        block = self._block(step, backend)
+        # The last block of a path, and a block that is not wanted, must spoil no other path.
+        stride, room = slots + block - 1, self._rows(step, backend) + 2 * (block - 1)
+        places = (np.arange(count) * stride,)
         outcome = batch.run(
-            Recorder(step), lowered, worker, self.times, places=(first_rows,), output_rows=room
+            Recorder(step, block), lowered, worker, self.times, places=places, output_rows=room
         )
-        rows = outcome.output[: count * slots].reshape(count, slots, -1)
+        rows = outcome.output[: count * stride].reshape(count, stride, -1)[:, :slots]
         if outcome.status.any():
             rows = np.where((np.arange(slots) < outcome.summary)[..., None], rows, np.nan)
         return rows, outcome
