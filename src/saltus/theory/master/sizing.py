@@ -268,7 +268,7 @@ class Sizer:
         return Truncation(plan, space, self.tolerance)
 
     def most_steps(self, states: int, jumps: float) -> int:
-        """A filter's hidden values come from a search or a chain, whose wild ones must fail fast."""
+        """A filter's hidden values come from a search or a chain. Wild ones must fail fast."""
         wild = 16 ** math.ceil(math.log(300 * max(jumps, 100), 16))
         return int(
             min(1e9, MAX_WORK / states, wild if self.readout and self.point.guessed else 1e9)
