@@ -81,3 +81,17 @@ def births_filter(times, values, chance, inflow, doses=(), size=400):
         total, law = total + np.log(law.sum()), law / law.sum()
         means.append(law @ x)
     return total, np.array(means)
+
+
+def kalman_filter(times, values, k=60, d=0.5, sigma=1.5):
+    """The textbook filter for 0 -> X @ k; X -> 0 @ d from X = 100: the log-likelihood and means."""
+    mean, variance, total, means = 100.0, 0.0, 0.0, []
+    for kept, value in zip(np.exp(-d * np.diff(times, prepend=0)), values, strict=True):
+        variance = kept**2 * variance + (mean * kept + k / d) * (1 - kept)
+        mean = mean * kept + k / d * (1 - kept)
+        if not np.isnan(value):
+            spread = variance + sigma**2
+            total -= ((value - mean) ** 2 / spread + np.log(2 * np.pi * spread)) / 2
+            mean, variance = mean + variance / spread * (value - mean), variance * sigma**2 / spread
+        means.append(mean)
+    return total, means

@@ -10,6 +10,7 @@ from series import (
     PLAGUE,
     VILLAGE,
     births_filter,
+    kalman_filter,
     noise_options,
     village_filter,
 )
@@ -78,16 +79,7 @@ def test_a_row_with_no_values_still_ends_an_interval_and_has_a_state():
 
 
 def test_the_kalman_filter_is_the_textbook_one_on_a_linear_network():
-    mean, variance, total, means = 100.0, 0.0, 0.0, []
-    for span, value in zip(np.diff(DAYS, prepend=0), COUNTS, strict=True):
-        kept = np.exp(-0.5 * span)
-        variance = kept**2 * variance + (mean * kept + 120) * (1 - kept)
-        mean = mean * kept + 120 * (1 - kept)
-        if not np.isnan(value):
-            total += stats.norm.logpdf(value, mean, np.sqrt(variance + 1.5**2))
-            gain = variance / (variance + 1.5**2)
-            mean, variance = mean + gain * (value - mean), (1 - gain) * variance
-        means.append(mean)
+    total, means = kalman_filter(DAYS, COUNTS)
     like = births(method=KALMAN)
     assert abs(like.log_likelihood - total) < 1e-5 and np.allclose(like.mean["X"], means)
 

@@ -1,13 +1,14 @@
 """`fit(..., trajectory=True)`, and the log-likelihood of every fit that has one."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from boarding_school import IN_BED, fit_outbreak
 from compiling import compiles_nothing
-from scipy import stats
-from series import EYAM, PLAGUE, SCHOOL
+from scipy import optimize, stats
+from series import EYAM, PLAGUE, SCHOOL, kalman_filter
 
 import saltus as sl
 
@@ -52,10 +53,10 @@ def fit_school(values, incidence=False, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
 @pytest.mark.parametrize("incidence", [False, True], ids=["prevalence", "incidence"])
 def test_intervals_hold_the_truth(incidence, optimised):
-    fits = [fit_school(values, incidence) for values in outbreaks(100, incidence)]
+    with warnings.catch_warnings(action="ignore"):  # of the outbreaks that die out
+        fits = [fit_school(values, incidence) for values in outbreaks(100, incidence)]
     for name, truth in TRUTH.items():
         held = sum(fit.interval[name][0] <= truth <= fit.interval[name][1] for fit in fits)
         assert stats.binom.cdf(held, 100, 0.92) > 0.01, name
@@ -93,9 +94,22 @@ def test_the_size_of_the_noise_is_estimated_and_counted():
     table = {"cell": np.repeat([1, 2, 3], 200), "time": np.tile(times, 3)}
     table["X"] = np.random.default_rng(1).normal(paths, 4).ravel()
     fit = sl.fit(network, table, {"k": 10.0, "d": 0.2}, replicate="cell", **KALMAN)
-    # The mean never moves, so it is the fluctuations alone that tell k from d.
-    for name, truth in {"k": 50, "d": 0.5, "sigma_X": 4}.items():
-        assert abs(fit.params[name] - truth) < 3 * fit.stderr[name] < 0.6 * truth
+
+    def loss(logs):
+        return -sum(
+            kalman_filter(times, run, *np.exp(logs))[0] for run in table["X"].reshape(3, -1)
+        )
+
+    best = optimize.minimize(loss, np.log([50, 0.5, 4]), method="Nelder-Mead", tol=1e-7)
+    steps = 1e-3 * np.eye(3)
+    curvature = [
+        [sum(i * j * loss(best.x + i * a + j * b) for i in (1, -1) for j in (1, -1)) for a in steps]
+        for b in steps
+    ]
+    errors = np.exp(best.x) * np.sqrt(np.diag(np.linalg.inv(curvature))) * 2e-3
+    assert list(fit.params) == ["k", "d", "sigma_X"]
+    assert np.allclose(list(fit.params.values()), np.exp(best.x), rtol=1e-3)
+    assert np.allclose(list(fit.stderr.values()), errors, rtol=0.01)
     assert fit.aic == 6 - 2 * fit.log_likelihood
     again = sl.likelihood(network, table, params=fit.params, method=fit.method, replicate="cell")
     assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
@@ -110,9 +124,9 @@ def test_unknowns_that_a_trajectory_cannot_tell_apart():
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "poisson"])
-@pytest.mark.filterwarnings("ignore::saltus.AccuracyWarning")
 def test_a_fit_to_the_mean_has_the_constants_of_its_likelihood(noise):
-    fit = fit_outbreak(noise=noise, trajectory=False, starts=1)
+    with warnings.catch_warnings(action="ignore"):  # Poisson noise is too little for this mean
+        fit = fit_outbreak(noise=noise, trajectory=False, starts=1)
     mean = fit.fitted["mean of in_bed"]
     spread = np.sqrt(np.mean((IN_BED - mean) ** 2))
     law = stats.poisson(mean) if noise == "poisson" else stats.norm(mean, spread)
