@@ -48,7 +48,7 @@ from saltus.network.sweep import Sweep, make_sweep
 from saltus.observation import DRAW, RUN, Readout, Rows
 from saltus.theory.contract import Theory
 
-_FEW_PARTICLES = 5.0
+_FEW_PARTICLES = 10.0
 """With fewer than this in effect at a row, the error of the estimate cannot be trusted either."""
 _SCALES = {"gaussian": "sigma", "negative_binomial": "shape"}
 

@@ -100,7 +100,7 @@ class Likelihood(Result):
                 dots = np.atleast_2d(self.observed[column])[k]
                 canvas.ax.plot(times, dots, "o", color=style["color"], markersize=4)
         canvas.label("time", "count")
-        canvas.notes.append("data (dots); filtered mean ± 1.96 sd")
+        canvas.notes.append("data (dots); " * bool({*names} & {*seen}) + "filtered mean ± 1.96 sd")
 
 
 @record
