@@ -11,9 +11,9 @@ import numpy as np
 from saltus.checks import whole_number
 from saltus.errors import AccuracyWarning, ModelError
 from saltus.fitting.data.capture import with_capture_bounds
-from saltus.fitting.data.from_runs import open_scales
 from saltus.fitting.data.observations import entries_of
 from saltus.fitting.data.reading import check_initial_counts, read_all
+from saltus.fitting.data.runs import open_scales
 from saltus.fitting.data.weights import reweighted
 from saltus.fitting.experiment import (
     Capture,

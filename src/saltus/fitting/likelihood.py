@@ -8,9 +8,9 @@ import numpy as np
 
 from saltus.errors import ModelError, warn
 from saltus.execution.workers import Devices, Executor
-from saltus.fitting.data.from_runs import Runs, open_scales
 from saltus.fitting.data.observations import Observations, Values
 from saltus.fitting.data.reading import read_all
+from saltus.fitting.data.runs import Runs, open_scales
 from saltus.fitting.experiment import Capture, Experiment, Origin
 from saltus.fitting.inference.likelihood import Likelihood, assembled
 from saltus.fitting.optimise.objective import Objective, checked_constant

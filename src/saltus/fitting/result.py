@@ -14,8 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from saltus.errors import ModelError, unknown_name
-from saltus.fitting.data.from_runs import Runs, open_scales
 from saltus.fitting.data.observations import Predictor, Series, Values, statistic_of
+from saltus.fitting.data.runs import Runs, open_scales
 from saltus.fitting.inference.approximations import Omissions
 from saltus.fitting.inference.goodness import Goodness, goodness, p_text, poor_fit
 from saltus.fitting.inference.likelihood import Likelihood, assembled

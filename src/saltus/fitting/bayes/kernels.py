@@ -19,7 +19,7 @@ from saltus.errors import SimulationError, require
 from saltus.execution.workers import Worker
 from saltus.filtering import Filtering
 from saltus.fitting.bayes.priors import Priors
-from saltus.fitting.data.from_runs import RunFilter, Runs
+from saltus.fitting.data.runs import RunFilter, Runs
 from saltus.fitting.optimise.objective import Objective
 from saltus.observation import DRAW
 

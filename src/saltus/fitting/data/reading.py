@@ -7,9 +7,10 @@ import numpy as np
 from saltus.checks import check_support
 from saltus.errors import ModelError
 from saltus.fitting.data.from_result import from_passage, from_statistics
-from saltus.fitting.data.from_runs import Runs, from_runs
+from saltus.fitting.data.from_runs import from_runs
 from saltus.fitting.data.from_table import from_table
 from saltus.fitting.data.observations import Observations, Predictor
+from saltus.fitting.data.runs import Runs
 from saltus.fitting.experiment import Experiment, listed_experiments, with_readout_parameters
 from saltus.fitting.tables.table import is_table
 from saltus.method import Method

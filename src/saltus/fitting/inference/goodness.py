@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saltus.fitting.data.from_runs import Runs
 from saltus.fitting.data.observations import CovarianceFactor, Observations, Series
+from saltus.fitting.data.runs import Runs
 from saltus.fitting.inference.uncertainty import Linearised
 from saltus.fitting.optimise.objective import ESTIMATED_SCALE
 

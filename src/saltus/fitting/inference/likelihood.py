@@ -8,7 +8,7 @@ import numpy as np
 
 from saltus.errors import ModelError
 from saltus.filtering import Filtering
-from saltus.fitting.data.from_runs import Runs
+from saltus.fitting.data.runs import Runs
 from saltus.fitting.inference.goodness import p_text
 from saltus.fitting.inference.one_step import normal_scores, one_step_test
 from saltus.method import Method

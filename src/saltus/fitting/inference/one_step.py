@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from saltus.errors import caught_doubts
 from saltus.filtering import Filtering
-from saltus.fitting.data.from_runs import RunFilter
+from saltus.fitting.data.runs import RunFilter
 from saltus.fitting.optimise.objective import evaluations
 from saltus.fitting.optimise.search import SearchResult
 

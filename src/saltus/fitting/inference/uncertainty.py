@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from saltus.errors import ModelError
-from saltus.fitting.data.from_runs import Runs
 from saltus.fitting.data.observations import Observations, Series, entries_of
+from saltus.fitting.data.runs import Runs
 from saltus.fitting.inference.one_step import Innovations, innovations
 from saltus.fitting.optimise.objective import ESTIMATED_SCALE
 from saltus.fitting.optimise.search import SearchResult

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from saltus.errors import ModelError, SimulationError
-from saltus.fitting.data.from_runs import Runs
 from saltus.fitting.data.observations import Observations, Values
+from saltus.fitting.data.runs import Runs
 from saltus.fitting.optimise.objective import (
     Evaluation,
     LossExpansion,
