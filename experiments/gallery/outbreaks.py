@@ -40,12 +40,12 @@ def influenza(sheet, curve, intervals):
     finish(intervals, "Influenza: 95% intervals", "β, per day", "ν, per day", "upper left")
 
 
-def plague(sheet, ax, chains):
+def plague(sheet, ax, **lengths):
     network = sl.Network(
         "S + I -> 2 I @ beta;  I -> R @ alpha", {"alpha": 3, "beta": 0.02}, {"S": 254, "I": 7}
     )
     prior = dict.fromkeys(PUBLISHED, stats.lognorm(100))
-    options = {"method": sl.MasterEquation(), "noise": "intrinsic", "chains": chains, "seed": 1}
+    options = {"method": sl.MasterEquation(), "noise": "intrinsic", "seed": 1, **lengths}
     post = sl.posterior(network, EYAM, prior, **options)
     print(f"\n{post}")
     alpha, beta = (post.draws[name].ravel() for name in PUBLISHED)
@@ -63,10 +63,10 @@ def plague(sheet, ax, chains):
     sheet.compare("Eyam", at, estimate, stderr, {"published": [*PUBLISHED.values()]})
 
 
-def run(chains=4):
+def run(chains=4, draws=500):
     sheet = Sheet(1, 3)
     influenza(sheet, *sheet.axes[:2])
-    plague(sheet, sheet.axes[2], chains)
+    plague(sheet, sheet.axes[2], chains=chains, draws=draws)
     return sheet
 
 

@@ -212,7 +212,7 @@ def test_fitting_levels():
 
 @pytest.mark.slow
 def test_outbreaks():
-    tables = run("outbreaks", chains=1)
+    tables = run("outbreaks", chains=1, draws=None)
     assert_allclose(tables["Influenza as a mean"].estimate, [1.66923, 0.44345], atol=1e-5)
     assert_allclose(tables["Influenza as a mean"].stderr, [0.0257, 0.0156], atol=1e-4)
     assert tables["Influenza as one run"].stderr[0] > 4 * tables["Influenza as a mean"].stderr[0]
