@@ -4,6 +4,7 @@ The data is Wilkinson's LVnoise10, as jsmfsb ships it. Both filters simulate exa
 gives a standard error, the filtered state and a test of fit, and reads the table at every call.
 """
 
+import functools
 import itertools
 import warnings
 
@@ -45,17 +46,20 @@ def particle_filters():
     for n in 100, 1000:
         theirs = peer(n)
 
-        def ours(seed, n=n):
-            return sl.likelihood(network, table, n=n, seed=seed, progress=False, **options)
+        def ours(seed, n=n, **more):
+            return sl.likelihood(network, table, n=n, seed=seed, progress=False, **options, **more)
 
         first = [timed(lambda run=run: run(0))[0] for run in (ours, theirs)]
-        warm = [np.median([timed(lambda: run(k))[0] for k in range(9)]) for run in (ours, theirs)]  # noqa: B023
-        found = [ours(seed) for seed in range(200)]
-        values, errors = np.transpose([(one.log_likelihood, one.stderr) for one in found])
+        warm = [np.median([timed(lambda: run(k))[0] for k in range(21)]) for run in (ours, theirs)]  # noqa: B023
+        sweep = functools.partial(ours, 0, params={"birth": np.ones(200)})
+        sweep(params={"birth": np.ones(2)})
+        seconds, found = timed(sweep)
+        values, errors = found.log_likelihood, found.stderr
         print(
             f"{n} particles: {1e3 * warm[0]:.1f} ms against {1e3 * warm[1]:.0f} ms, "
             f"{warm[1] / warm[0]:.1f} times; first calls {first[0]:.1f} s and {first[1]:.1f} s\n"
-            f"  200 seeds: log of the mean {np.logaddexp.reduce(values) - np.log(200):.2f}, "
+            f"  in a sweep of 200: {5 * seconds:.1f} ms each, {200 * warm[1] / seconds:.1f} times; "
+            f"log of the mean {np.logaddexp.reduce(values) - np.log(200):.2f}, "
             f"scatter {values.std(ddof=1):.2f}, stderr {np.sqrt(np.mean(errors**2)):.2f}"
         )
 

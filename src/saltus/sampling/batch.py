@@ -95,11 +95,14 @@ class Batch:
             values[name] = counts
         return values
 
-    def _drawn(self, species: str, law: Distribution) -> np.ndarray:
+    @functools.cached_property
+    def _keys(self) -> tuple[np.ndarray, np.ndarray]:
         point, number = (ids.astype(np.uint32) for ids in self.ids)
-        key = threefry(tuple(seed_key(self.seed)[:, None]), (number, point))
+        return threefry(tuple(seed_key(self.seed)[:, None]), (number, point))
+
+    def _drawn(self, species: str, law: Distribution) -> np.ndarray:
         counter = np.array([[self.network.species_index[species]], [START_STREAM]], np.uint32)
-        high, low = threefry(key, tuple(counter))
+        high, low = threefry(self._keys, tuple(counter))
         return quantiles(law, (high * 2.0**20 + (low >> 12) + 0.5) * 2.0**-52)
 
     def starts(self) -> np.ndarray:

@@ -88,8 +88,9 @@ traced_threefry = jax.jit(threefry)
 
 def seed_key(seed: int, stage: int = 0) -> np.ndarray:
     """The key, (2,), of one stage of a run."""
-    low, high, stages, zero = np.array([[seed % 2**32], [seed >> 32], [stage], [0]], np.uint32)
-    return np.concatenate(threefry((low, high), (stages, zero)))
+    low, high, stages, zero = np.array([seed % 2**32, seed >> 32, stage, 0], np.uint32)
+    with np.errstate(over="ignore"):  # scalars are quicker than arrays, but warn as they wrap
+        return np.array(threefry((low, high), (stages, zero)))
 
 
 def uniform(words: Words) -> Array:

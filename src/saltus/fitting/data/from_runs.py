@@ -277,8 +277,8 @@ def _doubts(table: Measurements, resetting: list[int]) -> Iterator[str]:
             return
     times = np.asarray(table.times)[table.slot]
     for k, (label, own) in enumerate(zip(table.labels, ~np.isnan(table.values.T), strict=True)):
-        places = np.stack([table.course, table.slot])[:, own]
-        if table.replicate is None and np.unique(places, axis=1).size < places.size:
+        places = set(zip(table.course[own], table.slot[own], strict=True))
+        if table.replicate is None and len(places) < own.sum():
             yield (
                 f"{label} has several values at one time, which count as repeated measurements of "
                 "one run. If they are of different runs, pass replicate= with the column that "

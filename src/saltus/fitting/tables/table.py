@@ -232,22 +232,24 @@ def _from_frame(data: Any, decimal: str | None, time: Sequence[str]) -> Table:
         frame = frame.rename_axis(time[0])
     levels = [name for name in frame.index.names if name is not None and name not in frame]
     frame = frame.reset_index(levels) if levels else frame
-    kept = frame.notna().any(axis=1).to_numpy()
-    columns = [_column(frame.iloc[kept, i]) for i in range(frame.shape[1])]
+    series = [column for _, column in frame.items()]
+    kept = ~frame.isna().to_numpy(bool).all(axis=1)
+    columns = [_column(column)[kept] for column in series]
     header = [str(name).replace("\ufeff", "").strip() for name in frame.columns]
     if header and header[0] == "Unnamed: 0":  # How pandas reads back the index that it wrote.
         header[0] = ""
     notes = [
         f"the table: each period in the column {name!r} stands for its start."
-        for name, dtype in zip(header, frame.dtypes, strict=True)
-        if isinstance(dtype, pd.PeriodDtype)
+        for name, column in zip(header, series, strict=True)
+        if isinstance(column.dtype, pd.PeriodDtype)
     ]
     return Table("the table", header, columns, np.array(rows)[kept].tolist(), decimal, notes=notes)
 
 
 def _column(series: "pd.Series") -> np.ndarray:
-    present = series.dropna()
-    if series.dtype.kind in "biuf" or all(isinstance(cell, numbers.Real) for cell in present):
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        return series.to_numpy(float)
+    if series.dtype.kind in "biuf" or all(isinstance(c, numbers.Real) for c in series.dropna()):
         return series.astype("Float64").to_numpy(float, na_value=np.nan)
     blank, cells = series.isna(), (getattr(cell, "start_time", cell) for cell in series)
     return np.array(["" if gap else as_text(c) for c, gap in zip(cells, blank, strict=True)])
