@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from handmade import assert_same
 from laws import assert_close
+from scipy.stats import expon
 
 import saltus as sl
 from saltus.results.base import RECORDS
@@ -15,6 +16,8 @@ from saltus.results.base import RECORDS
 NETWORK = sl.Network("0 <-> X @ a, k", {"a": 4, "k": 1}, observables={"half": "X / 2"})
 TIMES, SWEEP, FEW = [0.5, 1.0, 2.0], {"a": [4.0, 6.0]}, {"n": 20, "seed": 2**64 - 1}
 MASTER = sl.MasterEquation(max_counts={"X": 40})
+SEEN, KALMAN = {"time": TIMES, "X": [2, 3, 4]}, {"method": sl.LinearNoise(), "sigma": 1}
+SHORT = {"method": sl.MeanField(), "trajectory": False, "draws": 10, "warmup": 10, "seed": 1}
 
 
 @functools.cache
@@ -39,6 +42,11 @@ QUESTIONS = {
     "FixedPoints": lambda: sl.fixed_points(NETWORK),
     "Fit": fit,
     "Profile": lambda: fit().profile("a"),
+    "Likelihood": lambda: sl.likelihood(NETWORK, SEEN, params=SWEEP, **KALMAN),
+    "ReplicatedLikelihood": lambda: sl.likelihood(
+        NETWORK, SEEN | {"run": [1, 2, 1]}, replicate="run", **KALMAN
+    ),
+    "Posterior": lambda: sl.posterior(NETWORK, SEEN, {"a": expon()}, **SHORT),
 }
 
 
@@ -55,12 +63,17 @@ def test_the_error_of_a_variance_is_that_of_the_exact_law():
     assert QUESTIONS["Stationary, mesh"]().variance_stderr is None
 
 
+def test_replicates_print_under_their_own_labels():
+    assert "replicates: 1, 2 (2 values)" in repr(QUESTIONS["ReplicatedLikelihood"]())
+
+
 def test_every_kind_of_result_is_covered():
     kinds = {name for name, cls in RECORDS.items() if cls.__module__.startswith("saltus.")}
     assert kinds - {"Result"} <= set(QUESTIONS)
 
 
 @pytest.mark.filterwarnings("ignore:.*had not arrived:saltus.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore:The chains have not mixed:saltus.AccuracyWarning")
 @pytest.mark.parametrize("name", QUESTIONS)
 @pytest.mark.lowest
 def test_round_trip(name, tmp_path):

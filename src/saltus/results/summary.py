@@ -108,8 +108,10 @@ def span(values: ArrayLike) -> str:
     values = np.ravel(values)
     if values.dtype.kind == "b" and values.size != 1:
         return f"{values.sum()} of {values.size} true"
-    if values.dtype.kind == "c":
-        shown = [f"{value:.4g}" for value in values[:_MOST_NAMES]]
+    if values.dtype.kind in "cU":
+        shown = [
+            format(value, ".4g" * (values.dtype.kind == "c")) for value in values[:_MOST_NAMES]
+        ]
         return ", ".join(shown + ["..."] * (values.size > _MOST_NAMES)) or "none"
     known = values[~np.isnan(values)]
     if not known.size:
