@@ -36,6 +36,7 @@ def by_particles():
 
 
 @pytest.mark.lowest
+@slow
 def test_particles_give_the_exact_posterior(by_particles):
     post = by_particles
     assert follows(post, "k", EXACT) and post.r_hat["k"] <= 1.01 and post.ess["k"] >= 400
@@ -55,6 +56,7 @@ def forecasts(post, values, rate, exposure):
     return gap < stats.kstwo.isf(1e-3, int(min(post.ess["k"], len(values)) / 2))
 
 
+@slow
 def test_a_forecast_goes_on_from_the_hidden_state_even_after_saving(by_particles, tmp_path):
     by_particles.save(tmp_path / "post.nc")
     loaded = sl.load(tmp_path / "post.nc")
@@ -68,6 +70,7 @@ def test_a_forecast_goes_on_from_the_hidden_state_even_after_saving(by_particles
         loaded.forecast([4])
 
 
+@slow
 def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(by_particles):
     arviz = pytest.importorskip("arviz")
     dataset = by_particles.to_xarray()
@@ -76,6 +79,7 @@ def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(by_particles):
     assert len(by_particles.plot().patches) == len(by_particles.plot(kind="trace").lines) == 4
 
 
+@slow
 def test_short_chains_warn_show_progress_and_ignore_the_threads(by_particles, capsys):
     with pytest.warns(sl.AccuracyWarning, match=r"have not mixed.*Raise draws"):
         one, two = (
